@@ -14,6 +14,7 @@ from fmafm.hdl.fast.sampler import Sampler
 from fmafm.hdl.fast.timing import Pacer, aligned
 from fmafm.hdl.formats import CONVERTER_BITS, COUNT, WORD_FRACTION
 from fmafm.hdl.guard import RETRACTED, Guard
+from fmafm.hdl.identity import design_hash
 from fmafm.hdl.link.bus import Access, Space
 from fmafm.hdl.link.capture import Capture
 from fmafm.hdl.link.link import Link
@@ -121,6 +122,7 @@ class Core(wiring.Component):
             "map_hash": map_hash(),
             "image": image_hash(profile),
             "wiring": self._wiring_id,
+            "design": design_hash(),
         }
         pacer, engine = add_processor(m, p, fast, registers_of(profile), constants)
         replaying = source == _REPLAY
@@ -156,14 +158,13 @@ class Core(wiring.Component):
             self.bias.eq(guard.outputs.bias),
         ]
         m.d.sync += [self.locked.eq(locked.value), self.tripped.eq(guard.causes.as_value().any())]
-        allowed = direct["drive_enable"] & ~guard.isolated & ~guard.halted if is_afm else Const(0)
-        self._drive(m, fast.drive, allowed)
+        self._drive(m, fast.drive, guard.driving)
 
         events |= {
             "clipped": clipping,
             "overflowed": p.saturated.value,
-            "drive_limited": status["drive_at_limit"],
-            "z_limited": status["z_at_limit"],
+            "drive_limited": status["drive_limited"],
+            "z_limited": status["z_limited"],
             "rows_dropped": dropped.value & p.boundary,
             "was_reset": Const(0),
         }
@@ -176,6 +177,8 @@ class Core(wiring.Component):
             "tracking": tracked.tracking.value,
             "parked": guard.parked,
             "retracted": guard.retracted,
+            "driving": guard.driving,
+            "oscillating": guard.oscillating,
             "captured": capture.finished,
         }
         m.d.comb += link.bus.status.eq(Cat(status[name] for name in STATUS))

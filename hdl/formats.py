@@ -32,5 +32,5 @@ CONVERTER_BITS = 16
 SLEW_BITS = 16
 """A slew limit of n allows (n + 1)/2^17 LSBs a clock."""
 
-WATCHDOG_CLOCKS = 2**16
-"""The unit of the host time-out."""
+START_BITS = 20
+"""The width of the time that a start may take."""

@@ -1,11 +1,12 @@
-"""Tip protection and the limits of the outputs. It needs neither the host nor the slow path."""
+"""Protection of the tip and the drive, and the outputs' limits. It needs no host."""
 
-from amaranth import Cat, Module, Mux, Signal, Value, signed
+from amaranth import Cat, Const, Module, Mux, Signal, Value, signed
 from amaranth.lib import data, wiring
 from amaranth.lib.wiring import In, Out
 
-from fmafm.hdl.formats import CONVERTER_BITS, SLEW_BITS, WATCHDOG_CLOCKS
+from fmafm.hdl.formats import CONVERTER_BITS, SLEW_BITS, START_BITS
 from fmafm.models.channels import FAULTS, SIGNAL_FAULTS
+from fmafm.models.profile import START_CLOCKS, WATCHDOG_CLOCKS
 
 RETRACTED = 2 ** (CONVERTER_BITS - 1) - 1
 AXES = data.StructLayout(dict.fromkeys(("x", "y", "z", "bias"), signed(CONVERTER_BITS)))
@@ -25,10 +26,23 @@ class Guard(wiring.Component):
     `clear` forgets the causes. The host counts as silent once `watch_host` has been high for more
     than `timeout` periods of `watchdog_clocks` with no `heard`. While `isolated` the outputs act
     as if parked, whatever the state.
+
+    The drive may reach the sensor only while `driving`: with `drive_enable`, not `isolated`, and
+    not `halted` by one of `SIGNAL_FAULTS`. The sensor is `oscillating` from the first clock of
+    that time with neither a `lock` nor an `amplitude` fault. The fault `start` is driving without
+    oscillating for more than `start_timeout` periods of `start_clocks`. With `watch_drive`, armed
+    faults trip while parked too: `clipping`, `swing` and `start` from a clock after `driving`, and
+    `lock` and `amplitude` from a clock after `oscillating`.
     """
 
-    def __init__(self, slew_bits: int = SLEW_BITS, watchdog_clocks: int = WATCHDOG_CLOCKS) -> None:
-        self._slew_bits, self._watchdog_clocks = slew_bits, watchdog_clocks
+    def __init__(
+        self,
+        slew_bits: int = SLEW_BITS,
+        watchdog_clocks: int = WATCHDOG_CLOCKS,
+        start_clocks: int = START_CLOCKS,
+    ) -> None:
+        self._slew_bits = slew_bits
+        self._watchdog_clocks, self._start_clocks = watchdog_clocks, start_clocks
         super().__init__(
             {
                 "target": In(AXES),
@@ -40,6 +54,9 @@ class Guard(wiring.Component):
                 "watch_host": In(1),
                 "heard": In(1),
                 "timeout": In(16),
+                "drive_enable": In(1),
+                "watch_drive": In(1),
+                "start_timeout": In(START_BITS),
                 "retract": In(1),
                 "release": In(1),
                 "clear": In(1),
@@ -48,6 +65,8 @@ class Guard(wiring.Component):
                 "causes": Out(CAUSES),
                 "parked": Out(1, init=1),
                 "halted": Out(1),  # the cause makes the signal untrustworthy: stop driving
+                "driving": Out(1),
+                "oscillating": Out(1),
                 "retracted": Out(1),
                 "z_settled": Out(1),
             }
@@ -56,8 +75,14 @@ class Guard(wiring.Component):
     def elaborate(self, platform: object) -> Module:
         m = Module()
         present = Signal(CAUSES)
-        m.d.comb += [present.eq(self.faults), present.host.eq(self._silent(m))]
-        tripping = Mux(self.parked, 0, present.as_value() & self.armed.as_value())
+        listening, starting = self.watch_host & ~self.heard, self.driving & ~self.oscillating
+        m.d.comb += [
+            present.eq(self.faults),
+            present.host.eq(self._overdue(m, listening, self.timeout, self._watchdog_clocks)),
+            present.start.eq(self._overdue(m, starting, self.start_timeout, self._start_clocks)),
+        ]
+        armed = present.as_value() & self.armed.as_value()
+        tripping = Mux(self.parked, armed & self._watch_drive(m), armed)
         m.d.sync += self.causes.eq(Mux(self.clear, 0, self.causes.as_value()) | tripping)
         with m.If(tripping.any() | self.retract):
             m.d.sync += self.parked.eq(1)
@@ -66,7 +91,6 @@ class Guard(wiring.Component):
 
         z, away = self.outputs.z, self.parked | self.isolated
         m.d.comb += [
-            self.halted.eq(Cat(self.causes[name] for name in SIGNAL_FAULTS).any()),
             self.retracted.eq(z == RETRACTED),
             self.z_settled.eq(z == self.target.z),
         ]
@@ -94,12 +118,28 @@ class Guard(wiring.Component):
         m.d.sync += accumulator.eq(total[1:])
         return accumulator[-1]
 
-    def _silent(self, m: Module) -> Value:
-        fine = (self._watchdog_clocks - 1).bit_length()
-        clocks = Signal(fine + len(self.timeout) + 1)
-        silent = Signal()
-        with m.If(self.heard | ~self.watch_host):
-            m.d.sync += [clocks.eq(0), silent.eq(0)]
+    def _watch_drive(self, m: Module) -> Value:
+        """Follow the drive's state, and give the causes that trip while the tip is parked."""
+        healthy = ~self.faults.lock & ~self.faults.amplitude
+        m.d.comb += [
+            self.halted.eq(Cat(self.causes[name] for name in SIGNAL_FAULTS).any()),
+            self.driving.eq(self.drive_enable & ~self.isolated & ~self.halted),
+        ]
+        driven, settled = Signal(), Signal()
+        m.d.sync += [
+            self.oscillating.eq(self.driving & (self.oscillating | healthy)),
+            driven.eq(self.watch_drive & self.driving),
+            settled.eq(self.watch_drive & self.driving & self.oscillating),
+        ]
+        when = dict.fromkeys(SIGNAL_FAULTS, driven) | {"lock": settled, "amplitude": settled}
+        return Cat(when.get(name, Const(0, 1)) for name in FAULTS)
+
+    def _overdue(self, m: Module, waiting: Value, timeout: Value, unit: int) -> Value:
+        """High once `waiting` has lasted for more than `timeout` periods of `unit` clocks."""
+        fine = (unit - 1).bit_length()
+        clocks, overdue = Signal(fine + len(timeout) + 1), Signal()
+        with m.If(waiting):
+            m.d.sync += [clocks.eq(clocks + 1), overdue.eq(overdue | (clocks[fine:] > timeout))]
         with m.Else():
-            m.d.sync += [clocks.eq(clocks + 1), silent.eq(silent | (clocks[fine:] > self.timeout))]
-        return silent
+            m.d.sync += [clocks.eq(0), overdue.eq(0)]
+        return overdue

@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping
 
-from amaranth import Signal, Value, signed
+from amaranth import Cat, Signal, Value, signed
 from amaranth.lib import data
 
 from fmafm.hdl.blocks.agc import agc, drive_output
 from fmafm.hdl.blocks.distance import distance_control, distance_error
-from fmafm.hdl.blocks.faults import sensor_faults
+from fmafm.hdl.blocks.faults import lingering, sensor_faults
 from fmafm.hdl.blocks.pll import Tracked
 from fmafm.hdl.blocks.raster import raster
 from fmafm.hdl.blocks.streams import pixels
@@ -15,6 +15,7 @@ from fmafm.hdl.fast.path import FastPath
 from fmafm.hdl.formats import CONVERTER_BITS
 from fmafm.hdl.guard import Guard
 from fmafm.hdl.slow.program import Condition, Program, Variable
+from fmafm.models.channels import FAULTS, SWITCHES
 
 
 def microscope(
@@ -28,7 +29,10 @@ def microscope(
     command: data.View,
     room: Condition,
 ) -> dict[str, Value]:
-    """Add the statements, wire them to `guard`, enter the new `channels`, and give the status."""
+    """Add the statements, wire them to `guard`, enter the new `channels`, and give the status.
+
+    Its `drive_limited` and `z_limited` are the events that set the flags of those names.
+    """
     frame, detected = p.frame, tracked.detected
     parked = p.sampled(guard.parked)
     off = p.sampled(guard.halted | ~direct["drive_enable"])
@@ -67,11 +71,14 @@ def microscope(
     channels |= {"drive": p.state("drive"), "z": p.state("z")}
     pixels(p, channels, path.weight, path.pixel_ends, path.idle, mode["record"])
 
-    protect = direct["protect"]
+    protect = dict(zip(SWITCHES["protect"], direct["protect"], strict=True))
     p.m.d.comb += [
         guard.faults.lock.eq(~tracked.tracking.value),
-        guard.armed.eq(protect[:-1]),
-        guard.watch_host.eq(protect[-1] | path.busy),
+        guard.armed.eq(Cat(protect[name] for name in FAULTS)),
+        guard.watch_host.eq(protect["approaching"] | path.busy),
+        guard.watch_drive.eq(protect["drive"]),
+        guard.drive_enable.eq(direct["drive_enable"]),
+        guard.start_timeout.eq(direct["start_timeout"]),
         guard.timeout.eq(direct["host_timeout"]),
         guard.xy_slew.eq(direct["xy_slew"]),
         guard.z_slew.eq(direct["z_slew"]),
@@ -79,8 +86,9 @@ def microscope(
         guard.release.eq(command.release),
         guard.clear.eq(command.clear_faults),
     ]
-    return {
-        "busy": path.busy,
-        "drive_at_limit": p.sampled(drive_at_limit.value).value,
-        "z_at_limit": p.sampled(z_at_limit.value).value,
-    }
+    status: dict[str, Value] = {"busy": path.busy}
+    for output, at_limit in (("drive", drive_at_limit), ("z", z_at_limit)):
+        touched = p.sampled(at_limit.value)
+        status[f"{output}_limited"] = touched.value
+        status[f"{output}_at_limit"] = lingering(p, output, touched).value
+    return status

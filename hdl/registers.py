@@ -7,7 +7,7 @@ import hashlib
 import json
 from math import pi
 
-from fmafm.hdl.formats import BOOST, CONVERTER_BITS, SLEW_BITS
+from fmafm.hdl.formats import BOOST, CONVERTER_BITS, SLEW_BITS, START_BITS
 from fmafm.hdl.register import (
     BOOSTED,
     COUNTER,
@@ -66,6 +66,7 @@ _CORE = _group(
     (0x02, "image", _C, INTEGER, "", "Hash of the board's and the image's names"),
     (0x03, "wiring", _C, INTEGER, "", "Converter clocks (bits 0–7), input bits (8–12), drive bits "
         "(13–17), Z retracts at the high code (18); 0 for a simulation"),
+    (0x04, "design", _C, INTEGER, "", "Hash of the gateware's source"),
     (0x08, "command", _D, INTEGER, "", "Each bit that is set acts once"),
     (0x09, "source", _D, INTEGER, "", "0 converter, 1 replay, 2 emulator. Any write retracts, "
         "clears `drive_enable` and restarts the signal processing", _unsigned(2)),
@@ -114,12 +115,14 @@ _AFM = _group(
     "afm",
     (0x10, "drive_enable", _D, INTEGER, "", "Without it the drive is zero", _unsigned(1)),
     (0x11, "protect", _D, INTEGER, "", "Which faults retract; `approaching` watches the host even "
-        "while the raster is idle"),
+        "while the raster is idle, and `drive` the signal even while the tip is parked"),
     (0x12, "host_timeout", _D, INTEGER, "65536 clocks", "Longest silence", _unsigned(16)),
     (0x13, "xy_slew", _D, INTEGER, "", "X, Y and bias move at most (n + 1)/2¹⁷ LSB a clock",
         _unsigned(SLEW_BITS, 2**SLEW_BITS - 1)),
     (0x14, "z_slew", _D, INTEGER, "", "The same for Z", _unsigned(SLEW_BITS, 2**SLEW_BITS - 1)),
     (0x15, "z_min", _D, _CODE, "FS", "Lowest Z", {"bits": 16, "reset": -1}),
+    (0x16, "start_timeout", _D, INTEGER, "4096 clocks", "Longest time from `drive_enable` to lock "
+        "at `amplitude_min`", _unsigned(START_BITS)),
     (0x48, "agc_mode", _S, INTEGER, "", "AGC on; drive by hand; use the rectifier"),
     (0x49, "amplitude_setpoint", _S, FRACTION, "FS", "Amplitude to hold"),
     (0x4A, "agc_kp", _S, BOOSTED, "", "Proportional gain"),
@@ -139,6 +142,9 @@ _AFM = _group(
     (0x59, "shift_min", _S, FRACTION, "range", "Fault below this Δf"),
     (0x5A, "shift_max", _S, FRACTION, "range", "Fault above this Δf"),
     (0x5B, "flip_margin", _S, FRACTION, "range", "Fault if Δf rises this much on closing in"),
+    (0x5C, "amplitude_max", _S, FRACTION, "FS", "Fault above this amplitude"),
+    (0x5D, "limit_frames", _S, COUNTER, "frames", "How long the drive or Z counts as at its limit "
+        "after touching it"),
     (0x60, "raster_mode", _S, INTEGER, "", "Whether pixels are streamed; pause"),
     (0x61, "raster_pixels", _S, COUNTER, "", "Pixels in a line"),
     (0x62, "raster_legs", _S, COUNTER, "", "Legs of the path: forward, back, across, …"),

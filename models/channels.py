@@ -5,8 +5,10 @@ ROW_CHANNELS = ("shift", "phase", "amplitude", "drive", "z", "locked", "rectifie
 PIXEL_CHANNELS = ("z", "shift", "drive", "amplitude", "phase", "jitter")
 _NEEDS = {"drive": "afm", "z": "afm"} | dict.fromkeys(_JITTER, "jitter")
 
-FAULTS = ("lock", "amplitude", "shift_low", "shift_high", "flip", "clipping", "host")
-SIGNAL_FAULTS = ("lock", "amplitude", "clipping")
+TIP_FAULTS = ("lock", "amplitude", "shift_low", "shift_high", "flip", "clipping", "host")
+DRIVE_FAULTS = ("swing", "start")
+FAULTS = (*TIP_FAULTS, *DRIVE_FAULTS)
+SIGNAL_FAULTS = ("lock", "amplitude", "clipping", *DRIVE_FAULTS)
 """After these the deflection signal cannot be trusted, so the drive stops too."""
 
 STICKY_FLAGS = (
@@ -28,8 +30,11 @@ STATUS = (
     "drive_at_limit",
     "z_at_limit",
     "captured",
-    *(f"fault_{name}" for name in FAULTS),
+    *(f"fault_{name}" for name in TIP_FAULTS),
     *STICKY_FLAGS,
+    *(f"fault_{name}" for name in DRIVE_FAULTS),
+    "driving",
+    "oscillating",
 )
 
 COMMANDS = ("retract", "release", "clear_faults", "clear_flags", "start", "stop", "arm_capture")
@@ -46,7 +51,7 @@ SWITCHES = {
     "z_mode": ("feedback",),
     "raster_mode": ("record", "pause"),
     "row_channels": ("on", *ROW_CHANNELS),
-    "protect": (*FAULTS, "approaching"),
+    "protect": (*TIP_FAULTS, "approaching", *DRIVE_FAULTS, "drive"),
     "capture_trigger": CAPTURE_TRIGGERS,
     "command": COMMANDS,
 }

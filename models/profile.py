@@ -7,6 +7,12 @@ from fmafm.models.errors import InputError
 BRAKE_RELEASE = 1 / 32
 """How fast the raster regains its speed, as a part of the rate of the low-pass on Δf."""
 
+WATCHDOG_CLOCKS = 2**16
+"""The unit of the host time-out."""
+
+START_CLOCKS = 2**12
+"""The unit of the time that a start may take."""
+
 
 @dataclass(frozen=True)
 class Profile:

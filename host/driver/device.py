@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from fmafm.hdl.identity import design_hash
+from fmafm.hdl.registers import map_hash
 from fmafm.models.channels import (
     CAPTURE_SIGNALS,
     PIXEL_CHANNELS,
@@ -35,10 +37,21 @@ class Identity:
     simulated: bool
     z_retract: str | None = None
     """Which end of the Z converter's codes the bitstream takes for retracted, on a board."""
+    design: str = ""
+    """A hash of the gateware's source."""
+
+    @classmethod
+    def of(
+        cls, device: str, profile: Profile, simulated: bool, z_retract: str | None = None
+    ) -> "Identity":
+        """For a device that runs this package's own design."""
+        table, design = f"{map_hash():010x}", f"{design_hash():010x}"
+        return cls(device, profile.board, profile.image, table, simulated, z_retract, design)
 
     def __str__(self) -> str:
         kind = "simulated " if self.simulated else ""
-        return f"{kind}{self.board} {self.image} ({self.device}), register map {self.register_map}"
+        hashes = f"register map {self.register_map}, design {self.design}"
+        return f"{kind}{self.board} {self.image} ({self.device}), {hashes}"
 
 
 @dataclass(frozen=True)

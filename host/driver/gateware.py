@@ -11,6 +11,7 @@ from fmafm.driver.device import CAPTURE_DEPTH, Codes, Device, Identity
 from fmafm.driver.protocol import DeviceResetError, Port
 from fmafm.driver.transport import Transport
 from fmafm.hdl.formats import FULL_SCALE, RECORD_BITS, ROW_INDEX_BITS
+from fmafm.hdl.identity import design_hash
 from fmafm.hdl.register import Storage
 from fmafm.hdl.registers import (
     MAGIC,
@@ -22,7 +23,7 @@ from fmafm.hdl.registers import (
 )
 from fmafm.models.channels import PIXEL_CHANNELS, present
 from fmafm.models.errors import DeviceError
-from fmafm.models.profile import PROFILES
+from fmafm.models.profile import PROFILES, Profile
 
 _COUNTER = 1 << 16
 _UNACKNOWLEDGED = 2048
@@ -34,6 +35,18 @@ _IN_UNITS = ("phase", "locked", "jitter")
 def _scales(channels: Sequence[str]) -> np.ndarray:
     lsb = FULL_SCALE / 2 ** (RECORD_BITS - 1)
     return np.array([1.0, *(lsb if name in _IN_UNITS else lsb / FULL_SCALE for name in channels)])
+
+
+def _outdated(name: str, profile: Profile | None, design: int, wiring: int) -> str:
+    """The command keeps the board's image and Z polarity: the wrong polarity would crash a tip."""
+    options = f" --board {profile.board} --image {profile.image}" if profile else ""
+    options += " --z-retract high" * (wiring >> 18 & 1)
+    found = f"design {design:010x}" if design else "a design with no number"
+    return (
+        f"{name} holds another version's bitstream ({found}, not {design_hash():010x}). Withdraw "
+        f"the tip, and run `fmafm flash{options} --device {name}`, with the --adc, --dac and "
+        "--fpga that you built it with"
+    )
 
 
 class Gateware(Device):
@@ -50,14 +63,11 @@ class Gateware(Device):
         self._registers = {register.name: register for register in registers_of(self.profile)}
 
     def _identify(self, name: str, simulated: bool) -> None:
-        found = self.read("magic", "map_hash", "image", "wiring")
+        found = self.read("magic", "map_hash", "image", "wiring", "design")
         profile = next((p for p in PROFILES if image_hash(p) == found["image"]), None)
-        ours = found["magic"] == MAGIC | PROTOCOL_VERSION << 40 and found["map_hash"] == map_hash()
-        if profile is None or not ours:
-            raise DeviceError(
-                f"{name} holds another version's bitstream (register map "
-                f"{int(found['map_hash']):010x}, not {map_hash():010x}): run `fmafm flash`"
-            )
+        ours = (MAGIC | PROTOCOL_VERSION << 40, map_hash(), design_hash())
+        if profile is None or (found["magic"], found["map_hash"], found["design"]) != ours:
+            raise DeviceError(_outdated(name, profile, int(found["design"]), int(found["wiring"])))
         wiring, z_retract = int(found["wiring"]), None
         if wiring:
             z_retract = "high" if wiring >> 18 & 1 else "low"
@@ -69,9 +79,7 @@ class Gateware(Device):
             )
         simulated = simulated or not wiring  # every bitstream states its wiring
         self.profile = profile
-        self.identity = Identity(
-            name, profile.board, profile.image, f"{map_hash():010x}", simulated, z_retract
-        )
+        self.identity = Identity.of(name, profile, simulated, z_retract)
 
     def _exchange(self, *request: Any, **named: Any) -> np.ndarray:
         """`Port.exchange`, which also renews what is known of the device."""

@@ -16,7 +16,7 @@ from fmafm.driver.rows import RowStream, row_frames, scales
 from fmafm.hdl.blocks.emulator import emulator_delay
 from fmafm.hdl.registers import REGISTERS
 from fmafm.models import emulator
-from fmafm.models.channels import FAULTS, SOURCES, STICKY_FLAGS, pack
+from fmafm.models.channels import FAULTS, SOURCES, STICKY_FLAGS, TIP_FAULTS, pack
 from fmafm.models.coefficients import coefficients
 from fmafm.models.defaults import Resolved, resolve
 from fmafm.models.errors import DeviceError, InputError, MeasurementError
@@ -148,7 +148,7 @@ class Instrument:
 
     def _protection(self, settings: Settings) -> dict[str, float]:
         limits = settings.protection
-        armed = dict.fromkeys(FAULTS, limits.enabled)
+        armed = dict.fromkeys(TIP_FAULTS, limits.enabled)
         armed["flip"] &= self._approaching
         armed["host"] &= limits.host_timeout > 0
         return {"protect": pack("protect", **armed, approaching=self._approaching)}

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from fmafm.driver.device import Codes, Device, Identity
-from fmafm.hdl.registers import REGISTERS, map_hash
+from fmafm.hdl.registers import REGISTERS
 from fmafm.models.channels import ROW_CHANNELS, SOURCES
 from fmafm.models.errors import DeviceError
 from fmafm.models.golden.loop import GoldenModel
@@ -21,13 +21,14 @@ class Model(Device):
     def __init__(self, profile: Profile, microscope: Microscope) -> None:
         super().__init__()
         self.profile, self.microscope = profile, microscope
-        self.identity = Identity("model", profile.board, profile.image, f"{map_hash():010x}", True)
+        self.identity = Identity.of("model", profile, simulated=True)
         self.golden = GoldenModel(profile)
         self.status = self.golden.status
         self.drive = np.empty(0)
         """The drive for each sample of the last `feed`."""
 
     def _gather(self) -> None:
+        self.golden.hear()
         columns = [0, *(1 + ROW_CHANNELS.index(name) for name in self._row_channels)]
         self._rows += [block[:, columns] for block in self.golden.rows]
         self._pixels += self.golden.pixels

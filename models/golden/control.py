@@ -7,7 +7,7 @@ from numba import njit
 from fmafm.models.channels import FAULTS, SIGNAL_FAULTS, pack
 from fmafm.models.golden.pll import limit
 from fmafm.models.golden.records import Record
-from fmafm.models.profile import BRAKE_RELEASE
+from fmafm.models.profile import BRAKE_RELEASE, START_CLOCKS, WATCHDOG_CLOCKS
 
 IDLE, FORWARD, BACK, ACROSS = range(4)
 CODE = 2.0**-15
@@ -15,7 +15,10 @@ CODE = 2.0**-15
 HALTING = pack("protect", *SIGNAL_FAULTS)
 
 _RUN, _MANUAL, _RECTIFIER = (pack("agc_mode", name) for name in ("run", "manual", "rectifier"))
-_LOCK, _AMPLITUDE, _LOW, _HIGH, _FLIP, _CLIPPING, _ = (pack("protect", name) for name in FAULTS)
+_LOCK, _AMPLITUDE, _LOW, _HIGH, _FLIP, _CLIPPING, _HOST, _SWING, _START = (
+    pack("protect", name) for name in FAULTS
+)
+_APPROACHING, _DRIVE = pack("protect", "approaching"), pack("protect", "drive")
 
 
 @njit(cache=True)
@@ -98,7 +101,31 @@ def faults(k: Record, s: Record, closing: bool) -> int:
         | _HIGH * (shift > k.shift_max)
         | _FLIP * (shift - s.shift_lowest > k.flip_margin)
         | _CLIPPING * (s.clipping != 0)
+        | _SWING * (abs(s.amplitude) > k.amplitude_max)
     )
+
+
+@njit(cache=True)
+def linger(k: Record, s: Record) -> None:
+    """An output counts as at its limit for `limit_frames` after it has touched it."""
+    s.drive_lingers = k.limit_frames + 1 if s.drive_at_limit else max(s.drive_lingers - 1, 0)
+    s.z_lingers = k.limit_frames + 1 if s.z_at_limit else max(s.z_lingers - 1, 0)
+
+
+@njit(cache=True)
+def _tripping(k: Record, s: Record, g: Record, present: int) -> int:
+    """Run the two timers for a frame, and give the faults that count now."""
+    driven = k.drive_enable != 0 and k.source == 0 and not g.causes & HALTING
+    g.oscillating = driven and (g.oscillating != 0 or not present & (_LOCK | _AMPLITUDE))
+    g.starting = g.starting + k.clocks_per_frame if driven and not g.oscillating else 0
+    g.silent = g.silent + k.clocks_per_frame if k.protect & _APPROACHING or s.leg != IDLE else 0
+    present |= _START * (g.starting // START_CLOCKS > k.start_timeout)
+    present |= _HOST * (g.silent // WATCHDOG_CLOCKS > k.host_timeout)
+    if not g.parked:
+        return present & k.protect
+    if not (driven and k.protect & _DRIVE):
+        return 0
+    return present & k.protect & (HALTING if g.oscillating else _CLIPPING | _SWING | _START)
 
 
 @njit(cache=True)
@@ -112,8 +139,9 @@ def _towards(output: float, target: float, slew: int, clocks: int) -> float:
 @njit(cache=True)
 def guard(k: Record, s: Record, g: Record, present: int) -> None:
     """Latch the armed faults, and move the outputs for one frame within their slew limits."""
-    if not g.parked and present & k.protect:
-        g.causes |= present & k.protect
+    tripping = _tripping(k, s, g, present)
+    if tripping:
+        g.causes |= tripping
         g.parked = True
     isolated = k.source != 0
     target = 1.0 if g.parked or isolated else s.z

@@ -19,6 +19,7 @@ Floats = NDArray[np.float64]
 _RECORD, _PAUSE = pack("raster_mode", "record"), pack("raster_mode", "pause")
 _CLIPPED, _OVERFLOWED, _DRIVE_LIMITED, _Z_LIMITED = (1 << i for i in range(4))
 _JITTER_ALARM = 1 << STICKY_FLAGS.index("jitter_alarm")
+_CAUSES = {name: pack("protect", name) for name in channels.FAULTS}
 _WIDTH = 1 + len(ROW_CHANNELS)
 
 
@@ -40,7 +41,7 @@ def _emit(sums: Floats, index: int, keep: bool, out: Floats, used: int) -> int:
 def _frame(k: Record, s: Record, g: Record, rows: Floats, pixels: Floats, used: Record) -> None:
     """The control program: it sees the previous frame, and its results act in the next."""
     halted = (g.causes & control.HALTING) != 0
-    locked = not (s.drive_at_limit or s.z_at_limit)
+    locked = not (s.drive_lingers or s.z_lingers)
     pll.measure(k, s)
     pll.lock(k, s, k.pll_mode != 0 and not halted)
     locked = locked and s.tracking != 0
@@ -54,6 +55,7 @@ def _frame(k: Record, s: Record, g: Record, rows: Floats, pixels: Floats, used: 
     weight, pixel_ends, moved = control.raster(k, s, error, paused)
     control.distance(k, s, error, moved, g.parked != 0, g.lagging != 0)
     s.z_out = s.z
+    control.linger(k, s)
     closing = (error if k.z_mode else moved) < 0 and not g.parked
     control.guard(k, s, g, control.faults(k, s, closing))
 
@@ -116,7 +118,8 @@ class GoldenModel:
     """Takes the gateware's register values, unrounded, and streams the same rows and pixels.
 
     `rows` and `pixels` gather arrays whose first column is the index; the others are all of
-    `ROW_CHANNELS` or `PIXEL_CHANNELS`. There is no host to fall silent, and no ring to fill.
+    `ROW_CHANNELS` or `PIXEL_CHANNELS`. There is no ring to fill. The host is silent while it runs,
+    and `hear` ends that.
     """
 
     def __init__(self, profile: Profile) -> None:
@@ -149,6 +152,11 @@ class GoldenModel:
                 self.coefficients[name] = value
             elif name == "command":
                 self._command(int(value))
+        if not self.coefficients["drive_enable"]:
+            self.guard["oscillating"] = self.guard["starting"] = 0
+
+    def hear(self) -> None:
+        self.guard["silent"] = 0
 
     def _command(self, bits: int) -> None:
         def given(name: str) -> bool:
@@ -177,14 +185,20 @@ class GoldenModel:
     def status(self) -> int:
         """The bits of `STATUS`."""
         s, g = self.signals, self.guard
-        bits = {name: s[name] for name in ("tracking", "drive_at_limit", "z_at_limit")}
-        bits |= {
-            "locked": s["tracking"] and not (s["drive_at_limit"] or s["z_at_limit"]),
+        k = self.coefficients
+        driving = k["drive_enable"] and not k["source"] and not g["causes"] & control.HALTING
+        bits = {
+            "tracking": s["tracking"],
+            "drive_at_limit": s["drive_lingers"],
+            "z_at_limit": s["z_lingers"],
+            "driving": driving,
+            "oscillating": driving and g["oscillating"],
+            "locked": s["tracking"] and not (s["drive_lingers"] or s["z_lingers"]),
             "parked": g["parked"],
             "retracted": g["z"] >= 1 - control.CODE,
             "busy": s["leg"] != control.IDLE,
         }
-        bits |= {f"fault_{name}": g["causes"] >> i & 1 for i, name in enumerate(channels.FAULTS)}
+        bits |= {f"fault_{name}": g["causes"] & bit for name, bit in _CAUSES.items()}
         bits |= {name: g["sticky"] >> i & 1 for i, name in enumerate(STICKY_FLAGS)}
         return sum(bool(bits.get(name)) << i for i, name in enumerate(channels.STATUS))
 

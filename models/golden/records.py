@@ -31,13 +31,13 @@ COEFFICIENTS = np.dtype(
         drive_manual drive_phase drive_lead shift_setpoint distance_rate distance_kp distance_ki
         approach_error bias amplitude_min shift_min shift_max flip_margin raster_pace raster_gate
         along_x along_y along_z along_bias along_sweep across_x across_y across_z z_min row_weight
-        jitter_coupling jitter_weight jitter_threshold"""
+        amplitude_max jitter_coupling jitter_weight jitter_threshold"""
     )
     + _integers(
         """detector_mode pll_mode agc_mode z_mode raster_mode row_channels protect source
         drive_enable host_timeout xy_slew z_slew lock_frames raster_pixels raster_legs row_frames
         samples_per_step steps_per_frame clocks_per_frame fast_delay slow_delay jitter_divider
-        jitter_dither jitter_window"""
+        jitter_dither jitter_window start_timeout limit_frames"""
     )
     + [("pll", FILTER_GAINS), ("tracker", FILTER_GAINS)]
 )
@@ -55,7 +55,7 @@ SIGNALS = np.dtype(
     + _integers(
         """samples frames in_step in_frame lock_timer slips tracking saturated clipping
         drive_at_limit z_at_limit leg legs_done pixel pixel_index row_frame row_index lfsr
-        cycles_left hit window_ends jitter_frame jitter_windows"""
+        cycles_left hit window_ends jitter_frame jitter_windows drive_lingers z_lingers"""
     )
     + [
         ("pll", FILTER_STATE),
@@ -71,4 +71,7 @@ SIGNALS = np.dtype(
 )
 """What a restart clears."""
 
-GUARD = np.dtype(_floats("x y z bias") + _integers("parked causes lagging sticky"))
+GUARD = np.dtype(
+    _floats("x y z bias") + _integers("parked causes lagging sticky oscillating starting silent")
+)
+"""`starting` and `silent` are the clocks that the start and the host's silence have lasted."""
