@@ -60,7 +60,7 @@ class Engine(wiring.Component):
         self.statements = len(self._issued)
 
         stored = {v: at for v, at in self._place.items() if v.role not in (Role.FLAG, Role.INPUT)}
-        self._words = [0] * (max(stored.values()) + 2)
+        self._words = [0] * (max(stored.values()) + 1)
         for variable, at in stored.items():
             if variable.role is Role.CONSTANT:
                 self._words[at] = (
