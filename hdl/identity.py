@@ -3,7 +3,6 @@
 import ast
 import functools
 import hashlib
-from collections.abc import Iterator
 from pathlib import Path
 
 _SOURCES = (
@@ -13,28 +12,36 @@ _SOURCES = (
 )
 
 
-def _words(node: object) -> Iterator[str]:
+def _is_void(node: object, parent: ast.AST) -> bool:
+    """A docstring, or an empty part of an f-string, which only some Pythons make."""
+    if isinstance(parent, ast.JoinedStr):
+        return isinstance(node, ast.Constant) and node.value == ""
+    return isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant)
+
+
+def _text(node: object) -> str:
     """A syntax tree without its docstrings, and without the empty fields that Pythons differ in."""
-    if isinstance(node, list):
-        yield "["
-        for item in node:
-            yield from _words(item)
-        yield "]"
-    elif isinstance(node, ast.Constant):
-        yield from [repr(node.value)] * (node.value != "")
-    elif not isinstance(node, ast.AST):
-        yield repr(node)
-    elif not (isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant)):
-        yield type(node).__name__
-        for name, value in sorted(ast.iter_fields(node)):
-            if value is not None and value != []:
-                yield from (name, *_words(value))
+    if isinstance(node, ast.Name):
+        return node.id
+    if isinstance(node, ast.Constant):
+        return ascii(node.value)
+    if not isinstance(node, ast.AST):
+        return ascii(node)
+    fields = ""
+    for name in sorted(node._fields):
+        value = getattr(node, name, None)
+        if isinstance(value, list):
+            if items := [_text(item) for item in value if not _is_void(item, node)]:
+                fields += f"{name}[{','.join(items)}]"
+        elif value is not None:
+            fields += f"{name}({_text(value)})"
+    return f"{type(node).__name__}({fields})"
 
 
 def source_hash(texts: list[bytes]) -> int:
     """40 bits. Comments, docstrings, layout and line endings do not count."""
-    words = " ".join(_words([ast.parse(text) for text in texts]))
-    return int.from_bytes(hashlib.sha256(words.encode()).digest()[:5], "little")
+    trees = "".join(_text(ast.parse(text)) for text in texts)
+    return int.from_bytes(hashlib.sha256(trees.encode()).digest()[:5], "little")
 
 
 @functools.cache
