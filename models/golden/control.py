@@ -108,8 +108,9 @@ def faults(k: Record, s: Record, closing: bool) -> int:
 @njit(cache=True)
 def linger(k: Record, s: Record) -> None:
     """An output counts as at its limit for `limit_frames` after it has touched it."""
-    s.drive_lingers = k.limit_frames + 1 if s.drive_at_limit else max(s.drive_lingers - 1, 0)
-    s.z_lingers = k.limit_frames + 1 if s.z_at_limit else max(s.z_lingers - 1, 0)
+    frames = max(k.limit_frames, 0) + 1
+    s.drive_lingers = frames if s.drive_at_limit else max(s.drive_lingers - 1, 0)
+    s.z_lingers = frames if s.z_at_limit else max(s.z_lingers - 1, 0)
 
 
 @njit(cache=True)
@@ -119,7 +120,8 @@ def _tripping(k: Record, s: Record, g: Record, present: int) -> int:
     g.oscillating = driven and (g.oscillating != 0 or not present & (_LOCK | _AMPLITUDE))
     g.starting = g.starting + k.clocks_per_frame if driven and not g.oscillating else 0
     g.silent = g.silent + k.clocks_per_frame if k.protect & _APPROACHING or s.leg != IDLE else 0
-    present |= _START * (g.starting // START_CLOCKS > k.start_timeout)
+    g.late = g.starting > 0 and (g.late != 0 or g.starting // START_CLOCKS > k.start_timeout)
+    present |= _START * g.late
     present |= _HOST * (g.silent // WATCHDOG_CLOCKS > k.host_timeout)
     if not g.parked:
         return present & k.protect
@@ -143,6 +145,8 @@ def guard(k: Record, s: Record, g: Record, present: int) -> None:
     if tripping:
         g.causes |= tripping
         g.parked = True
+    if tripping & HALTING:
+        g.oscillating = g.starting = g.late = 0
     isolated = k.source != 0
     target = 1.0 if g.parked or isolated else s.z
     g.z = _towards(g.z, target, k.z_slew, k.clocks_per_frame)

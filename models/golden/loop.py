@@ -152,8 +152,8 @@ class GoldenModel:
                 self.coefficients[name] = value
             elif name == "command":
                 self._command(int(value))
-        if not self.coefficients["drive_enable"]:
-            self.guard["oscillating"] = self.guard["starting"] = 0
+        if "source" in values or not self.coefficients["drive_enable"]:
+            self.guard["oscillating"] = self.guard["starting"] = self.guard["late"] = 0
 
     def hear(self) -> None:
         self.guard["silent"] = 0

@@ -72,6 +72,7 @@ SIGNALS = np.dtype(
 """What a restart clears."""
 
 GUARD = np.dtype(
-    _floats("x y z bias") + _integers("parked causes lagging sticky oscillating starting silent")
+    _floats("x y z bias")
+    + _integers("parked causes lagging sticky oscillating starting late silent")
 )
 """`starting` and `silent` are the clocks that the start and the host's silence have lasted."""
