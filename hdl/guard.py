@@ -137,9 +137,11 @@ class Guard(wiring.Component):
     def _overdue(self, m: Module, waiting: Value, timeout: Value, unit: int) -> Value:
         """High once `waiting` has lasted for more than `timeout` periods of `unit` clocks."""
         fine = (unit - 1).bit_length()
-        clocks, overdue = Signal(fine + len(timeout) + 1), Signal()
-        with m.If(waiting):
-            m.d.sync += [clocks.eq(clocks + 1), overdue.eq(overdue | (clocks[fine:] > timeout))]
-        with m.Else():
-            m.d.sync += [clocks.eq(0), overdue.eq(0)]
+        clocks, overdue = self._elapsed(m, waiting, fine + len(timeout) + 1), Signal()
+        m.d.sync += overdue.eq(waiting & (overdue | (clocks[fine:] > timeout)))
         return overdue
+
+    def _elapsed(self, m: Module, waiting: Value, bits: int) -> Value:
+        clocks = Signal(bits)
+        m.d.sync += clocks.eq(Mux(waiting, clocks + 1, 0))
+        return clocks
