@@ -1,21 +1,25 @@
 """The core in closed loop with the virtual microscope, beside the golden model in the same loop."""
 
+import re
+
 import cocotb
 import numpy as np
 import pytest
+from amaranth.back import rtlil
 from clocked import begin, clocks, put, signed_value
 from cocotb.triggers import FallingEdge
 from host_link import ByteLink, call
 from runner import run_bench
 
 from fmafm.hdl.core import Core
+from fmafm.hdl.formats import WORD_BITS
 from fmafm.hdl.guard import RETRACTED
-from fmafm.models.channels import FAULTS, PIXEL_CHANNELS, SOURCES, pack
+from fmafm.models.channels import FAULTS, PIXEL_CHANNELS, SOURCES, STATUS, pack
 from fmafm.models.coefficients import coefficients
 from fmafm.models.defaults import resolve
 from fmafm.models.golden.loop import GoldenModel
 from fmafm.models.microscope import Microscope, advance
-from fmafm.models.profile import profile_for
+from fmafm.models.profile import START_CLOCKS, profile_for
 from fmafm.models.samples import Sample
 from fmafm.models.settings import Settings
 
@@ -31,13 +35,21 @@ SETTINGS = {
 Z_SCALE, SLOPE = 5e-9, 0.02
 RAMP = Sample("ramp", np.tile(np.linspace(-9.5e-9, 9.5e-9, 20) * SLOPE, (20, 1)), 20e-9, 20e-9)
 OUTPUTS = ("drive", "x", "y", "z", "bias")
+LIMITS = {"amplitude_max": 0.8, "start_timeout": 20, "limit_frames": 0}
+GUARDED = pack("protect", *FAULTS, "drive")
+GUARD_FLAGS = ("driving", "oscillating", "parked", *(f"fault_{name}" for name in FAULTS))
+FRAME = PROFILE.samples_per_frame
+"""In microseconds."""
+SKEW = 4
+"""Frames between an event in the gateware and in the model. The model runs whole frames, so it is
+up to one behind, and takes a write up to two more apart; the gateware's program takes a frame."""
 
 
 class Rig:
     """Two like microscopes, one for the gateware and one for the model, which gets each write at
     the sample at which the gateware has taken it."""
 
-    async def start(self, dut):
+    async def start(self, dut, **changes):
         self.dut, self.samples, self.modelled = dut, 0, 0
         self.settings = resolve(Settings.from_mapping(SETTINGS), PROFILE)
         self.real, self.ideal = (
@@ -49,7 +61,8 @@ class Rig:
         await begin(dut, rx__valid=0, rx__payload=0, tx__ready=1, sample=0, sample_strobe=0)
         cocotb.start_soon(self.convert())
         self.device = await ByteLink(dut).connect()
-        values = coefficients(self.settings, PROFILE, PROFILE.drive_delay)
+        values = coefficients(self.settings, PROFILE, PROFILE.drive_delay) | LIMITS
+        values |= {"protect": 0} | changes
         await call(self.device.restart, SOURCES.index("converter"), values)
         self.golden.write(values)
         await self.write(pll_mode=1, agc_mode=pack("agc_mode", "run"), drive_enable=1)
@@ -69,6 +82,7 @@ class Rig:
         await call(self.device.write, values)
         await self.wait(0)
         self.golden.write(values)
+        self.golden.hear()
 
     async def wait(self, microseconds):
         await FallingEdge(self.dut.clk)
@@ -80,6 +94,39 @@ class Rig:
     async def flags(self, *names):
         await call(self.device.poll)
         return [self.device.flag(name) for name in names]
+
+    def modelled_flag(self, name):
+        return bool(self.golden.status >> STATUS.index(name) & 1)
+
+    async def guard(self):
+        """The guard's status bits that are set, on which the two must agree."""
+        flags = await self.flags(*GUARD_FLAGS)
+        await self.wait(0)
+        assert flags == [self.modelled_flag(name) for name in GUARD_FLAGS]
+        return {name for name, flag in zip(GUARD_FLAGS, flags, strict=True) if flag}
+
+    async def sample_of(self, port, flag, level, within):
+        """When the core's `port` is high. The model's `flag` must reach `level` about then."""
+        real, ideal, first = [], [], self.samples
+        while not (any(real) and any(ideal)):
+            assert len(real) < within, f"{flag}: gateware {any(real)}, model {any(ideal)}"
+            await self.wait(FRAME)
+            real.append(bool(port.value))
+            ideal.append(self.modelled_flag(flag) == level)
+        assert real.index(True) == pytest.approx(ideal.index(True), abs=SKEW)
+        return first + (real.index(True) + 1) * FRAME
+
+    async def drives(self):
+        """Whether the port is other than zero at any sample of a frame, which is 1.5 cycles."""
+        seen = []
+        for _ in range(FRAME):
+            await self.wait(1)
+            seen.append(signed_value(self.dut.drive))
+        return any(seen)
+
+    def set_gain(self, gain):
+        for microscope in (self.real, self.ideal):
+            microscope.set_detector_gain(gain)
 
     async def compare(self, **allowed):
         got = await call(self.device.read, *allowed)
@@ -185,6 +232,102 @@ async def a_silent_host_parks_the_tip_and_pauses_the_scan(dut):
     assert await rig.flags("fault_host", "parked", "busy") == [True] * 3
 
 
+async def stops_for(rig, cause, within):
+    """The drive stops, and stays off even with a healthy detector. Returns when it tripped."""
+    assert await rig.drives()
+    tripped = await rig.sample_of(rig.dut.tripped, "driving", False, within)
+    assert not await rig.drives()
+    rig.set_gain(1.0)
+    await rig.write("release", drive_enable=1)
+    await rig.wait(100)
+    assert await rig.guard() == {"parked", f"fault_{cause}"} and not await rig.drives()
+    return tripped
+
+
+@cocotb.test()
+@cocotb.parametrize((("cause", "gain"), [("lock", 0.0), ("amplitude", 0.0), ("swing", 1.9)]))
+async def parked_a_bad_signal_stops_the_drive_until_it_is_cleared(dut, cause, gain):
+    """Each cause is armed alone, since a lost signal raises two at about the same time."""
+    rig = await Rig().start(dut, protect=pack("protect", cause, "start", "drive"))
+    assert await rig.guard() == {"parked", "driving"}
+    await oscillate(rig)
+    assert await rig.guard() == {"parked", "driving", "oscillating"}
+    rig.set_gain(gain)
+    await stops_for(rig, cause, within=20)
+    await rig.write("clear_faults")
+    await rig.wait(500)
+    assert await rig.guard() == {"parked", "driving", "oscillating"} and await rig.drives()
+
+
+@cocotb.test()
+async def parked_a_late_start_stops_the_drive(dut):
+    rig = await Rig().start(dut, protect=GUARDED, start_timeout=3)
+    rig.set_gain(0.0)
+    enabled = rig.samples
+    await rig.wait(SKEW * FRAME)
+    waited = await stops_for(rig, "start", within=60) - enabled
+    # Budget: the port is looked at once a frame, and the reply to the write takes less than one.
+    assert waited == pytest.approx(4 * START_CLOCKS / PROFILE.clocks_per_sample, abs=FRAME)
+
+
+@cocotb.test()
+async def a_start_that_is_already_late_stays_so_under_a_longer_time_out(dut):
+    rig = await Rig().start(dut, start_timeout=0)
+    rig.set_gain(0.0)
+    await rig.wait(200)
+    await rig.write(start_timeout=1000, protect=GUARDED)
+    await rig.wait(2 * FRAME)
+    assert await rig.guard() == {"parked", "fault_start"}
+
+
+@cocotb.test()
+@cocotb.parametrize(protect=[0xFF, 0x3FF])
+async def parked_nothing_trips_without_the_drive_bit(dut, protect):
+    """A program for the 8-bit `protect` leaves the newer registers at zero, their strictest."""
+    rig = await Rig().start(dut, protect=protect, **dict.fromkeys(LIMITS, 0))
+    await oscillate(rig)
+    for gain in (3.0, 0.0):
+        rig.set_gain(gain)
+        await rig.wait(150)
+        assert await rig.guard() == {"parked", "driving", "oscillating"} and await rig.drives()
+    assert await rig.flags("clipped", "tracking") == [True, False]
+
+
+@cocotb.test()
+async def the_8_bit_protect_arms_what_it_did(dut):
+    """Bit 7 is `approaching`, and not the eighth fault, which is present all along."""
+    rig = await Rig().start(dut, **dict.fromkeys(LIMITS, 0))
+    await oscillate(rig)
+    await rig.write("release", protect=0xFF, host_timeout=0)
+    await rig.wait(2**16 // PROFILE.clocks_per_sample - SKEW * FRAME)
+    assert not dut.tripped.value
+    await rig.sample_of(dut.tripped, "parked", True, within=2 * SKEW)
+    assert await rig.guard() == {"parked", "fault_host", "driving", "oscillating"}
+
+
+@cocotb.test()
+@cocotb.parametrize(output=["drive", "z"])
+async def the_lock_returns_limit_frames_after_a_limit(dut, output):
+    rig = await Rig().start(dut)
+    await oscillate(rig)
+    drive = (await rig.compare(drive=5e-4))["drive"]
+    touch, relief = {
+        "drive": ({"drive_limit": 0.95 * drive}, {"drive_limit": 0.9}),
+        "z": ({"z_mode": 1, "z_min": 0.999}, {"z_mode": 0}),
+    }[output]
+    await rig.write("release", limit_frames=40, **touch)
+    await rig.wait(100)
+    await rig.write(**relief)
+    before = rig.samples
+    await rig.wait(SKEW * FRAME)
+    await rig.write("clear_flags")  # the sticky flag records touches, and not the lingering
+    flags = ("locked", "tracking", f"{output}_at_limit", f"{output}_limited")
+    assert await rig.flags(*flags) == [False, True, True, False]
+    locked = await rig.sample_of(dut.locked, "locked", True, within=40 + SKEW)
+    assert 40 <= (locked - before) / FRAME <= 40 + SKEW
+    assert await rig.flags(*flags) == [True, True, False, False]
+
+
 @cocotb.test()
 async def the_drive_and_its_strobe_come_when_the_profile_says(dut):
     rig = await Rig().start(dut)
@@ -201,3 +344,11 @@ async def the_drive_and_its_strobe_come_when_the_profile_says(dut):
 
 def test_core():
     run_bench(Core(PROFILE), __name__)
+
+
+@pytest.mark.parametrize("image", ["afm", "emulator", "jitter"])
+def test_the_data_memory_fits_the_icebreaker(image):
+    """A block RAM is 256 words deep, and the UP5K has too few for a second row of them."""
+    design = rtlil.convert(Core(profile_for("icebreaker", image)))
+    (depth,) = re.findall(rf"memory width {WORD_BITS} size (\d+) \\words", design)
+    assert int(depth) <= 256

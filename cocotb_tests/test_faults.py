@@ -1,22 +1,30 @@
-"""The comparisons behind tip protection, against the golden model."""
+"""The comparisons behind the protection of the tip and the drive, against the golden model."""
 
 import cocotb
 import numpy as np
+from clocked import put
 from routine import LSB, Bench, Routine, on_grid
 from runner import run_bench
 
-from fmafm.hdl.blocks.faults import sensor_faults
+from fmafm.hdl.blocks.faults import lingering, sensor_faults
 from fmafm.models.channels import pack
 from fmafm.models.golden import control
 
 SETTINGS = {"amplitude_min": 0.375, "shift_min": -0.5, "shift_max": 0.25, "flip_margin": 0.125}
-NAMES = ("amplitude", "shift_low", "shift_high", "flip")
+SETTINGS |= {"amplitude_max": 0.75, "limit_frames": 0}
+NAMES = ("amplitude", "shift_low", "shift_high", "flip", "swing")
 
 
 def describe(p, io):
     faults = sensor_faults(p, io.word("amplitude"), io.word("shift"), io.bit("closing"))
     for name in NAMES:
         io.show(f"fault_{name}", faults[name])
+    io.show("at_limit", lingering(p, "drive", io.bit("touched")))
+
+
+async def started(dut, **changes):
+    put(dut, touched=0)
+    return await Bench.start(dut, SETTINGS | changes)
 
 
 async def frame(bench, amplitude=0.5, shift=0.0, closing=False):
@@ -30,7 +38,7 @@ async def frame(bench, amplitude=0.5, shift=0.0, closing=False):
 
 @cocotb.test()
 async def thresholds_hold_to_the_last_bit_and_can_change(dut):
-    bench = await Bench.start(dut, SETTINGS)
+    bench = await started(dut)
     for key, edge, beyond, name in (
         ("amplitude", 0.375, -1, "amplitude"),
         ("shift", -0.5, -1, "shift_low"),
@@ -38,14 +46,25 @@ async def thresholds_hold_to_the_last_bit_and_can_change(dut):
     ):
         assert await frame(bench, **{key: edge}) == []
         assert await frame(bench, **{key: edge + beyond * LSB}) == [name]
-        assert await frame(bench, **{key: beyond}) == [name]
+        assert name in await frame(bench, **{key: beyond})
     await bench.write(shift_min=-1.0, amplitude_min=0.6)
     assert await frame(bench, shift=-1) == ["amplitude"]
 
 
 @cocotb.test()
+@cocotb.parametrize(sign=[1, -1])
+async def a_swing_of_either_sign_counts_to_the_last_bit(dut, sign):
+    bench = await started(dut, amplitude_min=-1.0)
+    for most in (0.75, LSB, 0.0, 1 - 2 * LSB):
+        await bench.write(amplitude_max=most)
+        assert await frame(bench, amplitude=sign * most) == []
+        assert await frame(bench, amplitude=sign * (most + LSB)) == ["swing"]
+        assert await frame(bench, amplitude=sign) == ["swing"]
+
+
+@cocotb.test()
 async def a_flip_needs_an_unbroken_approach(dut):
-    bench = await Bench.start(dut, SETTINGS)
+    bench = await started(dut)
     curve = [0, -0.125, -0.375, -0.3, -0.25, -0.25 + LSB]
     assert [await frame(bench, shift=f, closing=True) for f in curve] == [[]] * 5 + [["flip"]]
     assert await frame(bench, shift=-0.1) == []
@@ -54,9 +73,34 @@ async def a_flip_needs_an_unbroken_approach(dut):
 
 @cocotb.test()
 async def random_values_over_the_whole_range(dut):
-    bench, rng = await Bench.start(dut, SETTINGS), np.random.default_rng(1)
+    bench, rng = await started(dut), np.random.default_rng(1)
     for _ in range(100):
         await frame(bench, *np.clip(rng.uniform(-1.2, 1.2, 2), -1, 1), rng.random() < 0.7)
+
+
+async def linger(bench, touched):
+    """The bench stops just after a boundary, so it shows the frame that is about to run."""
+    await bench.frame(touched=touched)
+    bench.s["drive_at_limit"] = touched
+    control.linger(bench.k, bench.s)
+    assert bench["at_limit"] == bool(bench.s["drive_lingers"])
+    return bench["at_limit"]
+
+
+@cocotb.test()
+@cocotb.parametrize(frames=[-3, 0, 1, 5])
+async def a_limit_lingers_for_its_frames_after_the_last_touch(dut, frames):
+    bench, more = await started(dut, limit_frames=frames), max(frames, 0)
+    assert [await linger(bench, False) for _ in range(3)] == [False] * 3
+    for touches in ([1], [1, 1, 1], [1, *[0] * more, 1]):
+        seen = [await linger(bench, touched) for touched in touches + [0] * (more + 2)]
+        assert seen == [True] * (len(touches) + more) + [False] * 2
+
+
+@cocotb.test()
+async def random_touches_linger_as_in_the_model(dut):
+    bench, rng = await started(dut, limit_frames=3), np.random.default_rng(2)
+    assert {await linger(bench, rng.random() < 0.2) for _ in range(100)} == {False, True}
 
 
 def test_faults():

@@ -5,12 +5,21 @@ import pytest
 from clocked import begin, clocks, pulse, put
 from runner import run_bench
 
-from fmafm.hdl.guard import AXES, RETRACTED, Guard
-from fmafm.models.channels import FAULTS, SIGNAL_FAULTS, pack
+from fmafm.hdl.guard import AXES, CAUSES, RETRACTED, Guard
+from fmafm.models.channels import FAULTS, SIGNAL_FAULTS
 
-FASTEST, WATCHDOG = 2**16 - 1, 4
-ALL = pack("protect", *FAULTS)
-SILENT = "faults watch_host heard timeout retract release clear isolated target"
+FASTEST, WATCHDOG, START = 2**16 - 1, 4, 2
+SENSED = [name for name in FAULTS if name not in ("host", "start")]
+SILENT = """faults watch_host heard timeout retract release clear isolated target
+drive_enable watch_drive start_timeout"""
+
+
+def bits(*names):
+    """The guard's own order, which is not that of the register `protect`."""
+    return CAUSES.const(dict.fromkeys(names, 1)).as_bits()
+
+
+ALL, NO_SIGNAL = bits(*FAULTS), bits("lock", "amplitude")
 
 
 def outputs(dut):
@@ -22,12 +31,28 @@ def aim(dut, x=0, y=0, z=RETRACTED, bias=0):
     put(dut, target=AXES.const({"x": x, "y": y, "z": z, "bias": bias}).as_bits())
 
 
-async def engage(dut, depth=20, **inputs):
-    """Reset, release the tip, and lower it by `depth` codes."""
+def causes(dut):
+    latched = CAUSES.from_bits(int(dut.causes.value))
+    return [name for name in FAULTS if latched[name]]
+
+
+async def reset(dut, **inputs):
     defaults = {"xy_slew": FASTEST, "z_slew": FASTEST, "z_min": -32768, "armed": ALL}
     await begin(dut, **dict.fromkeys(SILENT.split(), 0) | defaults | inputs)
     await clocks(10)
     assert outputs(dut) == (0, 0, RETRACTED, 0) and dut.parked.value and dut.retracted.value
+
+
+async def start_parked(dut, **inputs):
+    """Reset, and enable the drive of a sensor that is still at rest."""
+    await reset(dut, **{"faults": NO_SIGNAL, "watch_drive": 1, "start_timeout": 1000} | inputs)
+    assert not dut.driving.value
+    put(dut, drive_enable=1)
+
+
+async def engage(dut, depth=20, **inputs):
+    """Reset, release the tip, and lower it by `depth` codes."""
+    await reset(dut, **inputs)
     aim(dut, z=RETRACTED - depth)
     await pulse(dut, "release")
     await clocks(2 * depth + 4)
@@ -60,9 +85,9 @@ async def z_stops_at_z_min(dut):
 
 
 @cocotb.test()
-@cocotb.parametrize(name=FAULTS[:-1])
+@cocotb.parametrize(name=SENSED)
 async def a_fault_retracts_and_latches_until_cleared_and_released(dut, name):
-    fault = pack("protect", name)
+    fault = bits(name)
     await engage(dut, armed=ALL ^ fault, faults=fault)
     assert not dut.parked.value and not int(dut.causes.value)
     put(dut, armed=ALL)
@@ -105,8 +130,90 @@ async def a_silent_host_is_a_fault_only_while_watched(dut, timeout):
     await clocks(allowed + 1)
     assert not dut.parked.value
     await clocks()
-    assert int(dut.causes.value) == pack("protect", "host") and not dut.halted.value
+    assert causes(dut) == ["host"] and not dut.halted.value
+
+
+@cocotb.test()
+@cocotb.parametrize(name=SENSED, watch=[0, 1])
+async def parked_only_a_watched_signal_fault_stops_the_drive(dut, name, watch):
+    await start_parked(dut, watch_drive=watch, faults=0, armed=ALL ^ bits(name))
+    await clocks(3)
+    put(dut, faults=bits(name))
+    await clocks(10)
+    assert dut.driving.value and dut.oscillating.value and not causes(dut)
+    put(dut, armed=ALL)
+    await clocks()
+    trips = watch and name in SIGNAL_FAULTS
+    assert causes(dut) == [name] * trips and dut.driving.value == (not trips)
+    put(dut, faults=0)
+    await pulse(dut, "release")
+    await clocks(10)
+    assert dut.parked.value == trips and dut.driving.value == dut.oscillating.value == (not trips)
+    await pulse(dut, "clear")
+    assert dut.driving.value and not causes(dut)
+
+
+@cocotb.test()
+@cocotb.parametrize(name=["clipping", "swing"])
+async def too_large_a_signal_trips_before_the_sensor_oscillates(dut, name):
+    await start_parked(dut, faults=NO_SIGNAL | bits(name))
+    await clocks()
+    assert dut.driving.value
+    await clocks()
+    assert causes(dut) == [name] and not dut.driving.value
+
+
+@cocotb.test()
+@cocotb.parametrize(interruption=["drive_enable", "isolated"])
+async def every_start_needs_lock_and_amplitude_together(dut, interruption):
+    await start_parked(dut)
+    for _ in range(2):
+        for faults in (NO_SIGNAL, bits("lock"), bits("amplitude")):
+            put(dut, faults=faults)
+            await clocks(5)
+            assert dut.driving.value and not dut.oscillating.value
+        put(dut, faults=0)
+        await clocks()
+        assert dut.oscillating.value
+        on = int(getattr(dut, interruption).value)
+        put(dut, **{interruption: 1 - on})
+        await clocks()
+        assert not dut.driving.value and not dut.oscillating.value
+        put(dut, **{interruption: on})
+    assert not causes(dut)
+
+
+@cocotb.test()
+@cocotb.parametrize(timeout=[0, 5, 2**16])
+async def a_late_start_stops_the_drive_and_the_next_has_its_whole_time(dut, timeout):
+    await start_parked(dut, start_timeout=timeout)
+    for _ in range(2):
+        await clocks((timeout + 1) * START + 1)
+        assert dut.driving.value
+        await clocks()
+        assert causes(dut) == ["start"] and not dut.driving.value
+        await clocks(5)
+        await pulse(dut, "clear")
+
+
+@cocotb.test()
+async def a_start_in_the_last_clock_is_in_time(dut):
+    await start_parked(dut, start_timeout=5)
+    await clocks(6 * START - 1)
+    put(dut, faults=0)
+    await clocks(100)
+    assert dut.driving.value and dut.oscillating.value and not causes(dut)
+
+
+@cocotb.test()
+async def without_watch_drive_a_late_start_waits_for_the_release(dut):
+    await start_parked(dut, start_timeout=5, watch_drive=0, armed=bits("start"))
+    await clocks(100)
+    await pulse(dut, "release")
+    assert dut.driving.value and not dut.parked.value
+    await clocks()
+    assert causes(dut) == ["start"] and dut.parked.value and not dut.driving.value
 
 
 def test_guard():
-    run_bench(Guard(watchdog_clocks=WATCHDOG), __name__)
+    run_bench(Guard(watchdog_clocks=WATCHDOG, start_clocks=START), __name__)
