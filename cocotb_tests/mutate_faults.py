@@ -9,7 +9,7 @@ class Fault(NamedTuple):
     file: str
     """Under hdl/."""
     bench: str
-    """NAME or NAME[CASE] of a bench, or proof[NAME] of a proof about the guard."""
+    """NAME or NAME[CASE] of a bench, or FILE_proof[NAME] of a proof in tests/formal."""
     kind: str
     old: str
     new: str
@@ -17,8 +17,8 @@ class Fault(NamedTuple):
     @property
     def test(self) -> str:
         name, bracket, case = self.bench.partition("[")
-        if name == "proof":
-            return f"tests/formal/test_guard_proofs.py::test_guard_proof[{case}"
+        if name.endswith("_proof"):
+            return f"tests/formal/test_{name}s.py::test_{name}[{case}"
         return f"cocotb_tests/test_{name}.py" + f"::test_{name}[{case}" * bool(bracket)
 
     def __str__(self) -> str:
@@ -97,22 +97,44 @@ FAULTS = [
         ("sign", "_header(p, index, -1.0, send)", "_header(p, index, 1.0, send)"),
         ("logic", "\n    frame.count(index, when=ends)", "\n    frame.count(index, when=send)")),
     *_in("blocks/faults.py", "faults",
-        ("sign", "shift - lowest", "lowest - shift")),
+        ("sign", "shift - lowest", "lowest - shift"),
+        ("sign", "frame.below(amplitude, -most)", "frame.below(most, amplitude)"),
+        ("width", "frame.below(most, amplitude) |", "~frame.below(amplitude, most) |"),
+        ("delay", "p.sampled(frame.below(0.0, left).value)", "frame.below(0.0, left)"),
+        ("shift", "left - COUNT", "left - 2 * COUNT")),
     *_in("blocks/emulator.py", "emulator",
         ("sign", "v - pull * depth", "v + pull * depth")),
     *_in("blocks/jitter.py", "jitter_blocks",
         ("shift", "bit * 0.5", "bit * 0.25")),
     *_in("guard.py", "guard",
-        ("width", "len(self.timeout) + 1)", "len(self.timeout))"),
+        ("width", "len(timeout) + 1)", "len(timeout))"),
+        ("logic", "~self.faults.lock & ~self.faults.amplitude", "~self.faults.lock"),
+        ("shift", "self.start_timeout, self._start_clocks", "self.start_timeout, 4"),
         ("shift", "self._tick(m, self.xy_slew)", "self._tick(m, self.xy_slew[1:])")),
-    *_in("guard.py", "proof[Limits]",
+    *_in("guard.py", "guard_proof[Limits]",
         ("saturation", "(z > self.z_min)", "(z >= self.z_min)")),
-    *_in("guard.py", "proof[Slew]",
+    *_in("guard.py", "guard_proof[Slew]",
         ("logic", "m.If(lateral & apart)", "m.If((lateral | (output == 2)) & apart)")),
-    *_in("guard.py", "proof[Retraction]",
+    *_in("guard.py", "guard_proof[Retraction]",
         ("delay", "(falling & ~away)", "(falling & ~rising)")),
-    *_in("guard.py", "proof[Deadline]",
+    *_in("guard.py", "guard_proof[Deadline]",
         ("logic", "Mux(away, ~self.retracted,", "Mux(self.parked, ~self.retracted,")),
+    *_in("guard.py", "drive_proof[Gate]",
+        ("logic", "self.drive_enable & ~self.isolated", "self.drive_enable"),
+        ("logic", "for name in SIGNAL_FAULTS).any()", "for name in SIGNAL_FAULTS[:-1]).any()")),
+    *_in("guard.py", "drive_proof[Oscillation]",
+        ("logic", "(self.oscillating | healthy)", "healthy")),
+    *_in("guard.py", "drive_proof[Trip]",
+        ("delay", "dict.fromkeys(SIGNAL_FAULTS, driven)", "dict.fromkeys(SIGNAL_FAULTS, settled)")),
+    *_in("guard.py", "drive_proof[Quiet]",
+        ("logic", "driven.eq(self.watch_drive & self.driving)", "driven.eq(self.driving)"),
+        ("logic", '"lock": settled', '"lock": driven')),
+    *_in("guard.py", "timer_proof[Watchdog]",
+        ("saturation", "(overdue | (clocks[fine:] > timeout))", "(clocks[fine:] > timeout)"),
+        ("delay", "clocks[fine:] > timeout", "clocks[fine:] >= timeout")),
+    *_in("guard.py", "timer_proof[Start]",
+        ("logic", "self.driving & ~self.oscillating", "self.drive_enable & ~self.oscillating"),
+        ("shift", "start_clocks: int = START_CLOCKS", "start_clocks: int = 2 * START_CLOCKS")),
     *_in("register.py", "distance",
         ("shift", "_ONE / BOOST)", "_ONE / BOOST / 2)")),
     *_in("registers.py", "emulator",
@@ -123,11 +145,16 @@ FAULTS = [
         ("width", "aligned(fast.phase, 32)", "aligned(fast.phase[-8:], 32)")),
     *_in("microscope.py", "core",
         ("saturation", "guard.z_min.eq(direct", "guard.z_min.eq(1 + direct"),
-        ("logic", "protect[-1] | path.busy", "protect[-1]")),
+        ("logic", 'protect["approaching"] | path.busy', 'protect["approaching"]'),
+        ("logic", "Cat(protect[name] for name in FAULTS)", 'direct["protect"]'),
+        ("logic", 'guard.watch_drive.eq(protect["drive"])', "guard.watch_drive.eq(1)"),
+        ("delay", "guard.start_timeout.eq(direct", "guard.start_timeout.eq(1 + direct"),
+        ("logic", "output, touched).value", "output, touched).value & touched.value")),
     *_in("core.py", "core",
         ("delay", "(self.drive_latency - 2) % period", "(self.drive_latency - 3) % period"),
         ("saturation", " | (pacer.sample[-8:] == 0x80)", ""),
-        ("logic", '"drive_enable"] & ~guard.isolated', '"drive_enable"]')),
+        ("logic", "fast.drive, guard.driving", 'fast.drive, direct["drive_enable"]'),
+        ("logic", 'status["drive_limited"]', 'status["drive_at_limit"]')),
     *_in("link/framer.py", "link",
         ("width", "(self.crc == CRC_RESIDUE)", "(self.crc[:1] == CRC_RESIDUE & 1)")),
     *_in("link/link.py", "link",

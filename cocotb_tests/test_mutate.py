@@ -16,7 +16,7 @@ def test_every_fault_applies_and_names_a_bench():
 
 def test_every_file_with_logic_has_a_fault():
     files = {path.relative_to(HDL).as_posix() for path in HDL.rglob("[!_]*.py")}
-    without_logic = {"formats.py", "verilog.py", "link/bus.py"}
+    without_logic = {"formats.py", "identity.py", "verilog.py", "link/bus.py"}
     assert files - without_logic == {fault.file for fault in FAULTS}
 
 
