@@ -10,25 +10,29 @@ from numpy.typing import ArrayLike
 from fmafm.driver.advice import advise
 from fmafm.driver.capture import capture
 from fmafm.driver.device import Identity
-from fmafm.driver.instrument import Instrument, Progress
-from fmafm.driver.opening import load_sample, open_instrument
+from fmafm.driver.instrument import Progress, with_found
+from fmafm.driver.opening import Setup, load_sample, open_setup
 from fmafm.driver.results import Status, Trace
 from fmafm.files.records import Record, read_record
 from fmafm.files.settings import read_settings
-from fmafm.measurements import demodulation, motion, oscillation, tuning
+from fmafm.heights import Heights
+from fmafm.measurements import demodulation, tuning
 from fmafm.measurements.image import Image
 from fmafm.measurements.jitter import measure_clock, measure_record, measure_sensor
 from fmafm.measurements.jitter_meter import Jitter
 from fmafm.measurements.replay import as_record
 from fmafm.measurements.scan import Scan
-from fmafm.measurements.spectroscopy import Curve, Spectroscopy
+from fmafm.measurements.spectroscopy import Curve, Spectroscopy, ends
 from fmafm.models.advisor import Prediction
-from fmafm.models.errors import InputError
+from fmafm.models.errors import InputError, MeasurementError
 from fmafm.models.microscope import Microscope
 from fmafm.models.profile import profile_for
 from fmafm.models.samples import Sample
 from fmafm.models.settings import Settings
 from fmafm.models.units import parse_quantity
+from fmafm.tip.changes import still_found
+from fmafm.tip.operator import Operator
+from fmafm.tip.owner import Tip
 
 Quantity = float | str
 """A number in SI units, or text with a unit such as ``"5 nm"``."""
@@ -69,14 +73,16 @@ def connect(
         changes = read_settings(settings) if isinstance(settings, str | Path) else settings
         settings = Settings.preset(sensor or "silicon").updated(changes or {})
     surface = None if sample is None else load_sample(sample, settings)
-    return Controller(open_instrument(device, profile_for(board, image), settings, surface))
+    return Controller(open_setup(device, profile_for(board, image), settings, surface))
 
 
 class Controller:
     """Made by `connect`. Use it from one thread at a time; only `interrupt` is for any thread."""
 
-    def __init__(self, instrument: Instrument) -> None:
-        self._afm = instrument
+    def __init__(self, setup: Setup) -> None:
+        self._setup, self._afm = setup, setup.instrument
+        self._tip = Tip(self._afm)
+        self._operator = Operator(self._tip)
         self._scan: Scan | None = None
 
     def __enter__(self) -> Self:
@@ -96,9 +102,7 @@ class Controller:
     @property
     def settings(self) -> Settings:
         """As given: a value that is left to the controller is None."""
-        settings = self._afm.settings
-        measured = settings.distance.slope and not settings.given("distance.slope")
-        return settings.updated({"distance.slope": None}) if measured else settings
+        return self._operator.settings
 
     @property
     def resolved_settings(self) -> Settings:
@@ -108,49 +112,66 @@ class Controller:
     @property
     def virtual(self) -> Microscope | None:
         """The virtual microscope behind ``rtl`` and ``model``: its truth, and faults to inject."""
-        return self._afm.microscope
+        return self._setup.microscope
 
     def configure(self, changes: Mapping[str, Any]) -> None:
         """Change settings, as in ``{"pll.bandwidth": "500 Hz"}``: all at once, or none.
 
-        Running loops take new gains and thresholds without a bump. A new centre frequency, PLL
-        range or calibration retracts the tip and stops the oscillation.
+        Running loops take new gains and thresholds without a bump. For a new set point, amplitude
+        or bias an engaged tip backs off and comes in again; if it cannot, it retracts and the old
+        settings stay. A new centre frequency, PLL range or calibration retracts the tip and stops
+        the oscillation.
+
+        From a job's callback, `protection` changes at once. The rest waits until the job can
+        take it: a scan pauses and repeats the line, and a curve finishes first.
         """
-        old, new = self.settings, self.settings.updated(changes)
-        if (new.sensor, new.distance.setpoint) == (old.sensor, old.distance.setpoint):
-            new = self._afm.settings.updated(changes)  # the measured slope still holds
-        self._afm.configure(new)
+        self._operator.configure(changes)
 
     def design(self, changes: Mapping[str, Any] | None = None) -> dict[str, Prediction]:
         """Predict the `pll`, `agc` and `distance` loops, as set or with `changes` on trial."""
-        return advise(self._afm.settings.updated(changes or {}), self._afm.profile)
+        settings = self.settings.updated(changes or {})
+        found = still_found(self._afm, settings, running=False)
+        return advise(with_found(settings, found), self._afm.profile)
 
     def status(self) -> Status:
         return self._afm.status()
 
     def clear_flags(self) -> None:
         """Forget the sticky flags of `Status.flags`."""
-        self._afm.device.command("clear_flags")
+        self._afm.device.clear_flags()
 
     def wait(self, duration: Quantity) -> None:
         """Let the device's own time pass. A simulation stands still between calls."""
-        self._afm.take_over()
+        self._tip.take_over()
         self._afm.wait(_si(duration, "s"))
 
     def oscillate(self) -> None:
         """Start the oscillation and wait for lock. The other jobs do this when they need it."""
-        oscillation.oscillate(self._afm)
+        with self._operator.job():
+            self._tip.oscillate()
+
+    def stop_oscillation(self) -> None:
+        """Retract, and turn the drive off. It works after a trip too, and leaves that latched."""
+        self._scan = None
+        self._afm.forget_interrupt()
+        self._tip.stop()
+
+    def zero_shift(self) -> None:
+        """Retract, and take the free sensor's present frequency as Δf = 0.
+
+        That changes `sensor.f0`, or `pll.center` if that is given. The sensor then oscillates.
+        """
+        self._operator.zero_shift()
 
     def tune(
         self, span: Quantity | None = None, *, progress: Progress | None = None
     ) -> tuning.Tuning:
-        """Retract, find the resonance, and set the drive and the loops for it.
+        """Retract, measure the resonance and the noise, and set the drive and the loops for them.
 
         The search covers `span` around `sensor.f0`: by default 6 % of it, or six linewidths.
         """
         self._scan = None
-        self.configure({"distance.slope": self.settings.distance.slope})
-        return tuning.tune(self._afm, _si(span, "Hz"), progress)
+        return tuning.tune(self._operator, _si(span, "Hz"), progress)
 
     def approach(
         self, coarse_step: Callable[[], object] | None = None, *, max_steps: int = 1000
@@ -159,26 +180,43 @@ class Controller:
 
         Whenever Z runs out, the tip retracts and `coarse_step` is called, at most `max_steps`
         times. It must bring the sample nearer by no more than half of Z's range, and return when
-        the motor is at rest. Unless `distance.slope` is given, it is measured on arrival.
+        the motor is at rest. Unless `distance.slope` is given, it is measured on the way. A set
+        point that the tip cannot reach is a `MeasurementError`, with the tip retracted.
         """
-        motion.approach(self._afm, coarse_step, max_steps)
+        self._operator.approach(coarse_step, max_steps)
 
     def retract(self) -> None:
         """Stop the raster and raise the tip to the top of its range."""
         self._scan = None
         self._afm.forget_interrupt()
-        self._afm.retract()
+        with self._operator.job():
+            self._tip.retract()
 
     def interrupt(self, *, retract: bool = True) -> None:
         """From any thread: stop the job in progress, or else the next one, at its next poll."""
         self._afm.interrupt(retract)
 
     def resume(self, on_line: Callable[[Image], None] | None = None) -> Image | None:
-        """Clear a trip. If the last scan is unfinished, take its missing lines and return it."""
-        self._afm.device.command("clear_faults", "stop")
+        """Clear a trip. If the last scan is unfinished, take its missing lines and return it.
+
+        An oscillation that the trip had stopped starts again. If the signal is still missing, the
+        drive stops once more, and `status` has the cause.
+        """
+        self._tip.clear()
         if self._scan and not self._scan.image.completed:
-            return self._scan.run(on_line)
+            try:
+                return self._run(self._scan, on_line)
+            except MeasurementError as error:
+                self._scan.image.stopped_by = str(error)
+                return self._scan.image
+        with self._operator.job():
+            self._tip.restart()
         return None
+
+    def _run(self, scan: Scan, on_line: Callable[[Image], None] | None) -> Image:
+        image = scan.run(on_line)
+        image.crashed = self.virtual.crashed if self.virtual else None
+        return image
 
     def scan(
         self,
@@ -202,8 +240,13 @@ class Controller:
         With `height` the distance loop is open, and the tip flies that far above the plane of the
         set point. `tilt` is that plane's dz/dx and dz/dy; by default it is measured first.
         """
+        sample = self._setup.sample
+        if size is None:
+            if sample is None:
+                raise InputError("a scan on a board needs its size")
+            size = (sample.width_m, sample.length_m)
         self._scan = Scan(
-            self._afm,
+            self._operator,
             size=_si(size, "m"),
             pixels=pixels,
             lines=lines,
@@ -213,7 +256,8 @@ class Controller:
             height=_si(height, "m"),
             tilt=_si(tilt, ""),
         )
-        return self._scan.run(on_line)
+        self._scan.image.details["sample"] = sample and sample.name
+        return self._run(self._scan, on_line)
 
     def spectroscopy(
         self,
@@ -233,8 +277,13 @@ class Controller:
         retracted, and `stopped_by` gives the reason for any missing points.
         """
         self._scan = None
-        job = Spectroscopy(self._afm, points, _si(dwell, "s"), _si(limit, "Hz"))
-        return job.against_z(_si(start, "m"), _si(end, "m"), progress)
+        job = Spectroscopy(self._operator, points, _si(dwell, "s"), _si(limit, "Hz"), progress)
+        heights, (near, far) = Heights(self._setup), ends(_si(start, "m"), _si(end, "m"))
+        heights.require(near, far)
+        with job.holding() as level:
+            heights.anchor(level)
+            job.against_z(heights.from_setpoint(near), heights.from_setpoint(far))
+        return heights.as_given(job.curve())
 
     def bias_spectroscopy(
         self,
@@ -252,8 +301,15 @@ class Controller:
         The result's `parabola()` has the `contact_potential`.
         """
         self._scan = None
-        job = Spectroscopy(self._afm, points, _si(dwell, "s"), _si(limit, "Hz"))
-        return job.against_bias(_si(start, "V"), _si(end, "V"), _si(z, "m"), progress)
+        job = Spectroscopy(self._operator, points, _si(dwell, "s"), _si(limit, "Hz"), progress)
+        heights, first, last, at = Heights(self._setup), _si(start, "V"), _si(end, "V"), _si(z, "m")
+        job.require_biases(first, last)
+        if at is not None:
+            heights.require(at, at)
+        with job.holding() as level:
+            heights.anchor(level)
+            job.against_bias(first, last, heights.from_setpoint(at))
+        return heights.as_given(job.curve(), at)
 
     def record(
         self, duration: Quantity, *, rate: Quantity = 1e3, columns: Sequence[str] = _LIVE
@@ -270,7 +326,11 @@ class Controller:
     ) -> Iterator[Trace]:
         """Like `record`, in pieces as they come; with no `duration`, until the loop is left."""
         seconds = float("inf") if duration is None else _si(duration, "s")
-        return self._afm.record(columns, _si(rate, "Hz"), seconds)
+        return self._pieces(columns, _si(rate, "Hz"), seconds)
+
+    def _pieces(self, columns: Sequence[str], rate: float, duration: float) -> Iterator[Trace]:
+        self._tip.take_over()
+        yield from self._afm.record(columns, rate, duration)
 
     def monitor(
         self,
@@ -283,6 +343,7 @@ class Controller:
 
         Time starts again from zero whenever a job has borrowed the stream.
         """
+        self._tip.take_over()
         self._afm.monitor(listener, columns, _si(rate, "Hz"))
 
     def capture(
@@ -300,6 +361,7 @@ class Controller:
         The `trigger` is `now`, `level`, `fault`, `unlock` or `clipping`.
         """
         level, timeout = _si(level, "" if signal == "drive" else "m"), _si(timeout, "s")
+        self._tip.take_over()
         return capture(
             self._afm, signal, trigger, level=level, samples=samples, before=before, timeout=timeout
         )
@@ -338,5 +400,7 @@ class Controller:
                 raise InputError("a record is measured whole: leave out duration and oscillation")
             return measure_record(self._afm, _record(samples, rate), on_rows, progress)
         seconds = math.inf if duration == math.inf else _si(duration, "s")
-        measure = measure_sensor if oscillation else measure_clock
-        return measure(self._afm, seconds, on_rows, progress)
+        if not oscillation:
+            return measure_clock(self._afm, seconds, on_rows, progress)
+        with self._operator.job():
+            return measure_sensor(self._tip, seconds, on_rows, progress)

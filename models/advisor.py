@@ -101,6 +101,7 @@ def _densities(
     sensor, virtual = settings.sensor, settings.virtual
     code = 2 * sensor.full_scale / 2**profile.adc_bits
     detector = math.hypot(virtual.detector_noise, code / math.sqrt(6 * profile.sample_rate))
+    detector = detector if sensor.noise is None else sensor.noise
     virtual = virtual.model_copy(update={"detector_noise": detector})
 
     def shift(f: Floats) -> Floats:
@@ -162,7 +163,7 @@ def _prediction(name: str, loop: Loop, k: Mapping[str, float], unit: str) -> Pre
 
 
 def predict(k: Mapping[str, float], settings: Resolved, profile: Profile) -> dict[str, Prediction]:
-    """A `Prediction` for each of `loops`. The noise is that of the `virtual` settings.
+    """A `Prediction` for each of `loops`. The noise is `sensor.noise`, or else the virtual one.
 
     The outer loops stand on the PLL: if it is unstable, so are they.
     """

@@ -8,6 +8,7 @@ import numpy as np
 
 from fmafm.models.channels import pack
 from fmafm.models.defaults import Resolved
+from fmafm.models.noise import broadband_noise
 from fmafm.models.pll_design import TURN, gain_for, loop_coefficients, loop_terms, open_loop, rate
 from fmafm.models.profile import Profile
 from fmafm.models.settings import Sensor
@@ -26,6 +27,12 @@ def resonance_gain(sensor: Sensor) -> float:
     return sensor.quality * sensor.drive_scale / sensor.full_scale
 
 
+def _coherence(sensor: Sensor, profile: Profile) -> float:
+    """Broadband noise adds to the rectifier's reading. It must not bring the lock near its end."""
+    ratio = broadband_noise(sensor, profile.sample_rate) / sensor.amplitude
+    return min(COHERENCE, 0.45 / math.sqrt(1 + math.pi / 2 * ratio**2))
+
+
 def pll_coefficients(settings: Resolved, profile: Profile, driven: bool) -> dict[str, float]:
     """`driven` says that the input is a sensor which this PLL drives, not a given signal."""
     pll, sensor = settings.pll, settings.sensor
@@ -40,7 +47,7 @@ def pll_coefficients(settings: Resolved, profile: Profile, driven: bool) -> dict
         "amplitude_gain": 2 * detector,
         "amplitude_leak": 0.0 if pll.cancel else detector,
         "rectifier_rate": rate(settings.agc.rectifier_cutoff, profile.frame_rate),
-        "coherence": COHERENCE,
+        "coherence": _coherence(sensor, profile) if driven else COHERENCE,
         "level": least_level if pll.normalise else nominal,
         "signal_min": least_level / 4,
         "lock_rate": rate(pll.detector_bandwidth / 4, profile.frame_rate),
@@ -155,6 +162,7 @@ def distance_coefficients(
 
 def guard_coefficients(settings: Resolved, profile: Profile) -> dict[str, float]:
     scanner, protection, span = settings.scanner, settings.protection, settings.pll.range
+    level = settings.sensor.amplitude / settings.sensor.full_scale
 
     def slew(speed: float, full_span: float) -> int:
         return max(0, math.floor(speed / full_span * 2**33 / profile.clock_hz + 1e-6) - 1)
@@ -167,9 +175,9 @@ def guard_coefficients(settings: Resolved, profile: Profile) -> dict[str, float]
         "z_slew": slew(scanner.z_slew, scanner.z_range),
         "z_min": scanner.z_min / (scanner.z_range / 2),
         "bias": scanner.bias / (scanner.bias_range / 2),
-        "amplitude_min": protection.amplitude_min
-        * settings.sensor.amplitude
-        / settings.sensor.full_scale,
+        "amplitude_min": protection.amplitude_min * level,
+        "amplitude_max": min(protection.amplitude_max * level, 0.999),
+        "limit_frames": round(profile.frame_rate / settings.agc.bandwidth),
         "shift_min": within_range(protection.shift_min),
         "shift_max": within_range(protection.shift_max),
         "flip_margin": within_range(protection.flip_margin),

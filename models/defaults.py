@@ -1,16 +1,19 @@
 """Values for the settings that the user left on auto."""
 
+import functools
 import math
+from operator import attrgetter
 from typing import Any
 
 from scipy.optimize import brentq
 
 from fmafm.models import forces
 from fmafm.models.errors import InputError
+from fmafm.models.noise import amplitude_noise, broadband_noise, shift_noise, typical
 from fmafm.models.pll_design import TURN
-from fmafm.models.profile import Profile, profile_for
+from fmafm.models.profile import FINEST_GAIN, Profile, profile_for
 from fmafm.models.samples import Sample
-from fmafm.models.settings import SPECS, Sensor, Settings, Virtual
+from fmafm.models.settings import SPECS, Sensor, Settings
 from fmafm.models.units import format_quantity
 
 Resolved = Any
@@ -22,13 +25,17 @@ _NYQUIST = 0.48
 """The highest carrier, in sample rates."""
 _SHIFT_TO_NOISE = 14
 """The default bandwidths keep the noise of Δf this far below the set point."""
+_AMPLITUDE_NOISE = 0.035
+"""They keep the noise of the amplitude below this part of it."""
+_WIDENING = 3
+"""A quiet detector widens them by at most this factor, since the scanner's speed is unknown."""
 
 
-def typical(sensor: Sensor) -> Virtual:
-    """A typical tip, sample and detector. Stiffer sensors come with quieter detectors."""
-    return Virtual(detector_noise=100e-15 * min(1.0, (700 / sensor.stiffness) ** 0.53))
+def typical_setpoint(sensor: Sensor) -> float:
+    return float(forces.frequency_shift(WORKING_DISTANCE, sensor, typical(sensor)))
 
 
+@functools.lru_cache
 def typical_slope(sensor: Sensor, setpoint: float) -> float:
     """dΔf/dz in Hz/m where a typical tip reaches `setpoint`, or at 0.35 nm if it never does."""
 
@@ -42,13 +49,36 @@ def typical_slope(sensor: Sensor, setpoint: float) -> float:
     return (shift(d * 1.001) - shift(d * 0.999)) / (d * 0.002)
 
 
-def shift_noise(sensor: Sensor, first: float, second: float) -> float:
-    """The rms of a typical Δf behind two first-order low-passes with these corners."""
-    flat = forces.shift_noise_density(0.0, sensor, typical(sensor))
-    rising = forces.shift_noise_density(1.0, sensor, typical(sensor)) - flat
-    return math.sqrt(
-        math.pi / 2 * first * second / (first + second) * (flat + rising * first * second)
-    )
+@functools.lru_cache
+def _quiet_bandwidth(sensor: Sensor, setpoint: float) -> float:
+    """The widest PLL, up to f0/50, in which both Δf and the amplitude are quiet enough."""
+    quiet = sensor.f0 / 50
+    while quiet > 5 and (
+        shift_noise(sensor, quiet, quiet) > -setpoint / _SHIFT_TO_NOISE
+        or amplitude_noise(sensor, 2 * quiet, quiet / 8) > _AMPLITUDE_NOISE
+    ):
+        quiet /= 1.05
+    return float(f"{quiet:.2g}")
+
+
+def _calm_agc(sensor: Sensor, detector: float, bandwidth: float) -> float:
+    """The widest AGC whose proportional term, 4.9·bandwidth/decay, keeps noise off the rails."""
+    spare = max(sensor.quality * sensor.drive_scale / sensor.amplitude - 1, 0.5)
+    gain = 1 + spare / (6 * amplitude_noise(sensor, detector, bandwidth))
+    return gain * math.pi * sensor.f0 / sensor.quality / 4.9
+
+
+def _slowest_agc(sensor: Sensor, profile: Profile) -> float:
+    """A very strong drive needs a small gain. At this bandwidth that is still three LSBs."""
+    gain = sensor.quality * sensor.drive_scale / sensor.full_scale
+    decay = math.pi * sensor.f0 / sensor.quality
+    least = 3 * FINEST_GAIN * profile.frame_rate * gain / TURN  # = B·(1 + 1.15·B/decay), nearly
+    return decay / 2.3 * (math.sqrt(1 + 4.6 * least / decay) - 1)
+
+
+def shift_reach(sensor: Sensor, speed: float) -> float:
+    """The jump of Δf that costs a PLL of `speed` hertz about a radian, on a sensor it drives."""
+    return speed + sensor.f0 / (2 * sensor.quality)
 
 
 def require(
@@ -137,22 +167,33 @@ def resolve(settings: Settings, profile: Profile) -> Resolved:
         )
     setpoint = distance.setpoint
     if setpoint is None:
-        setpoint = float(forces.frequency_shift(WORKING_DISTANCE, sensor, typical(sensor)))
+        setpoint = typical_setpoint(sensor)
     if setpoint >= 0:
         raise InputError(
             "distance.setpoint must be below 0 Hz: the loop works on the attractive side"
         )
 
-    quiet = sensor.f0 / 50
-    while shift_noise(sensor, quiet, quiet) > -setpoint / _SHIFT_TO_NOISE and quiet > 5:
-        quiet /= 1.05
-    quiet = float(f"{quiet:.2g}")
-    pll = _pll(settings, profile, max(quiet, 3 * (distance.bandwidth or 0)))
+    # The range is that for typical noise, so that measuring the noise rescales nothing.
+    needed = 3 * (distance.bandwidth or 0)
+    assumed_quiet = _quiet_bandwidth(sensor.model_copy(update={"noise": None}), setpoint)
+    reach = _pll(settings, profile, max(assumed_quiet, needed))["range"]
+    if settings.pll.range is None:
+        center = settings.pll.center or sensor.f0
+        reach = max(reach, min(-6 * setpoint, center / 2, (profile.sample_rate / 2 - center) / 2))
+    quiet = min(_quiet_bandwidth(sensor, setpoint), _WIDENING * assumed_quiet)
+    quiet = min(quiet, max(assumed_quiet, reach / 4))
+    quiet = max(quiet, min(assumed_quiet, 2 * (settings.agc.bandwidth or 0)))
+    pll = _pll(settings, profile, max(quiet, needed)) | {"range": reach}
     speed = pll.pop("speed")
+    if -setpoint >= reach:
+        wanted, end = (format_quantity(f, "Hz") for f in (setpoint, reach))
+        raise InputError(f"distance.setpoint: {wanted} is beyond the pll.range of ±{end}")
 
     highest = profile.frame_rate / 50
     most = min(pll["detector_bandwidth"] / 3, highest)
-    agc = settings.agc.bandwidth or min(min(speed, quiet) / 8, most)
+    agc = min(min(speed, quiet) / 8, most)
+    agc = min(agc, _calm_agc(sensor, pll["detector_bandwidth"], agc))
+    agc = settings.agc.bandwidth or min(max(agc, _slowest_agc(sensor, profile)), most)
     require("agc.bandwidth", agc, 0, most, profile, " for this pll.detector_bandwidth")
     usual = min(min(speed, quiet) / 3, highest)
     if settings.pll.loop == "sallen-key" and "gain" in pll:  # stay under that loop's peak
@@ -165,6 +206,7 @@ def resolve(settings: Settings, profile: Profile) -> Resolved:
     )
     slope = distance.slope or typical_slope(sensor, setpoint)
     noise = shift_noise(sensor, speed, 3 * follow)
+    wobble = amplitude_noise(sensor, pll["detector_bandwidth"], agc)
 
     fastest = profile.clock_hz / 2**17
     derived: dict[str, dict[str, Any]] = {
@@ -175,7 +217,7 @@ def resolve(settings: Settings, profile: Profile) -> Resolved:
             "bandwidth": follow,
             "slope": slope,
             "approach_speed": -2 * follow * setpoint / slope,
-            "gate": max(-0.6 * setpoint, 4 * noise),
+            "gate": max(min(-0.6 * setpoint, shift_reach(sensor, speed) / 4), 4 * noise),
         },
         "scanner": {
             "xy_slew": scanner.xy_range * fastest,
@@ -186,9 +228,13 @@ def resolve(settings: Settings, profile: Profile) -> Resolved:
             "shift_min": min(3 * setpoint, setpoint - 10 * noise),
             "shift_max": max(-0.7 * setpoint, 8 * noise),
             "flip_margin": max(-0.8 * setpoint, 11 * noise),
+            "amplitude_max": max(1.5, 1.1 + 8 * wobble),
         },
     }
     result = _filled(settings, derived)
+    if not settings.given("protection.amplitude_min"):
+        least = min(settings.protection.amplitude_min, max(0.9 - 7 * wobble, 0.2))
+        result = assumed(result, "protection", amplitude_min=least)
     for axis, span in (("xy", scanner.xy_range), ("z", scanner.z_range)):
         slew = getattr(result.scanner, f"{axis}_slew")
         require(f"scanner.{axis}_slew", slew, span * fastest / 2**16, span * fastest, profile)
@@ -203,22 +249,31 @@ def assumed(settings: Settings, section: str, **values: float) -> Settings:
     return settings.model_copy(update={section: changed})
 
 
+def value_of(settings: Settings, key: str) -> Any:
+    return attrgetter(key)(settings)
+
+
 def stated(settings: Settings) -> dict[str, Any]:
     """What the user or a preset has set, under dotted keys: enough to get `settings` back."""
     defaults, values = Settings(), {}
     for key in SPECS:
-        section, name = key.split(".")
-        value, default = (getattr(getattr(s, section), name) for s in (settings, defaults))
-        if settings.given(key) or (section in ("sensor", "virtual") and value != default):
+        value, default = value_of(settings, key), value_of(defaults, key)
+        if settings.given(key) or (key.startswith(("sensor.", "virtual.")) and value != default):
             values[key] = value
     return values
 
 
 def fitted_to(settings: Settings, sample: Sample) -> Settings:
-    """A virtual scanner that suits the sample, where the user has not given its ranges.
+    """A virtual scanner and detector that suit the sample, where the user has given no range.
 
     Retracted, the tip is far enough away to shift a preset's f0 by under 1 % of its linewidth.
+    The detector's gain is turned down if its noise would otherwise clip the converter.
     """
+    sensor = settings.sensor
+    noisy = sensor.model_copy(update={"noise": settings.virtual.detector_noise})
+    needed = 1.5 * sensor.amplitude + 8 * broadband_noise(noisy, math.inf)
+    if sensor.input_range is None and needed > sensor.full_scale:
+        settings = assumed(settings, "sensor", input_range=float(f"{needed:.2g}"))
     ranges = {
         "xy_range": 2 * max(sample.width_m, sample.length_m),
         "z_range": 1.25 * float(sample.height.max() - sample.height.min())

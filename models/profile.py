@@ -7,6 +7,9 @@ from fmafm.models.errors import InputError
 BRAKE_RELEASE = 1 / 32
 """How fast the raster regains its speed, as a part of the rate of the low-pass on Δf."""
 
+FINEST_GAIN = 2.0**-20
+"""The step of the AGC's and the distance loop's gains."""
+
 WATCHDOG_CLOCKS = 2**16
 """The unit of the host time-out."""
 

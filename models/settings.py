@@ -99,12 +99,20 @@ class Sensor(_Section):
         "m",
         1e-12,
         1e-4,
-        "Deflection at the converter's full scale; auto is 2 amplitudes, or 5 below 1 nm",
+        "Deflection at the converter's full scale; auto is 2 amplitudes (5 below 1 nm) at "
+        "connection",
     )
     drive_gain: float | None = _number(
-        None, "m", 1e-19, 1e-4, "Static deflection at full drive; auto is 8·amplitude/quality"
+        None,
+        "m",
+        1e-19,
+        1e-4,
+        "Static deflection at full drive; auto is 8·amplitude/quality at connection",
     )
     phase: float = _number(0.0, "rad", -_TURN, _TURN, "Added to the drive's phase lead")
+    noise: float | None = _number(
+        None, "m/√Hz", 0, 1e-8, "Deflection noise density; auto is measured at the first start"
+    )
 
     @property
     def full_scale(self) -> float:
@@ -166,7 +174,7 @@ class Distance(_Section):
     slope: float | None = _number(
         None, "Hz/m", 1e3, 1e16, "Rise of the frequency shift with distance, at the set point"
     )
-    approach_speed: float | None = _number(None, "m/s", 1e-13, 1e-2, "Z speed during an approach")
+    approach_speed: float | None = _number(None, "m/s", 1e-13, 1e-2, "Top speed of an approach")
     gate: float | None = _number(
         None, "Hz", 0, 1e6, "Error at which the raster stops; 0 turns waiting off"
     )
@@ -193,7 +201,12 @@ class Protection(_Section):
     enabled: bool = _switch(True, "Retract on a fault")
     shift_min: float | None = _number(None, "Hz", -1e7, 1e7, "Lowest frequency shift")
     shift_max: float | None = _number(None, "Hz", -1e7, 1e7, "Highest frequency shift")
-    amplitude_min: float = _number(0.8, "", 0, 1, "Lowest amplitude, as a fraction of the set one")
+    amplitude_min: float = _number(
+        0.8, "", 0, 1, "Lowest amplitude, as a fraction of the set one; noise can lower the default"
+    )
+    amplitude_max: float | None = _number(
+        None, "", 1, 1e6, "Highest amplitude, as a fraction of the set one"
+    )
     flip_margin: float | None = _number(
         None, "Hz", 0, 1e7, "Rise of the frequency shift on nearing the surface that trips"
     )

@@ -6,6 +6,7 @@ import numpy as np
 from fmafm.controller import Controller
 from fmafm.driver.gateware import Gateware
 from fmafm.driver.instrument import Instrument
+from fmafm.driver.opening import Setup
 from fmafm.models.defaults import fitted_to
 from fmafm.models.dynamics import advance
 from fmafm.models.microscope import Microscope
@@ -45,8 +46,9 @@ class Rig:
 
     def connect(self):
         self.device = Gateware(self, "rtl", simulated=True)
-        self.instrument = Instrument(self.device, self.settings, self.truth, self.sample)
-        self.afm = Controller(self.instrument)
+        self.instrument = Instrument(self.device, self.settings)
+        self.afm = Controller(Setup(self.instrument, self.truth, self.sample))
+        self.tip = self.afm._tip
         return self.afm
 
     def write(self, data):

@@ -1,14 +1,15 @@
 """Each folder imports only from those below it."""
 
 import ast
+import re
 import tomllib
 from pathlib import Path
 
 import pytest
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["models", "hdl", "boards", "sim", "files", "driver", "measurements", "controller"]
-LAYERS += ["studies", "cli", "panel"]
+LAYERS = ["models", "hdl", "boards", "sim", "files", "driver", "tip", "measurements"]
+LAYERS += ["controller", "studies", "cli", "panel"]
 TOP_LEVEL = LAYERS[:4]
 
 
@@ -45,6 +46,36 @@ def test_imports_point_downwards(layer):
 def test_the_panel_uses_only_the_public_interface():
     for path in sources("panel"):
         assert set(imported_layers(path)) <= {"controller", "panel"}, path
+
+
+def names_in(path):
+    """Attributes, and what is imported, as dotted text."""
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Attribute):
+            yield ast.unparse(node)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_nothing_that_moves_the_tip_can_see_the_virtual_microscope():
+    """The jitter of a simulated clock is a stimulus that the measurement makes itself."""
+    truth = re.compile(
+        r"\b(microscope|Microscope|dynamics|samples\.Sample|opening|golden|virtual)\b"
+    )
+    paths = [*sources("tip"), *sources("measurements"), ROOT / "host/driver/instrument.py"]
+    seen = {(path.name, name) for path in paths for name in names_in(path) if truth.search(name)}
+    assert seen == {
+        ("jitter.py", name) for name in ("afm.settings.virtual", "virtual.jitter", "virtual.seed")
+    }
+
+
+def test_jobs_write_no_registers():
+    writes = re.compile(
+        r"device\.(write|command|restart)$|\.registers\.(?!State$|design$)|\.port\b"
+    )
+    for path in [*sources("measurements"), *sources("controller")]:
+        names = [name for name in names_in(path) if not name.startswith("fmafm.hdl.")]
+        assert [name for name in names if writes.search(name)] == [], path
 
 
 def test_every_package_is_in_the_wheel():

@@ -12,8 +12,8 @@ from fmafm.controller import connect
 from fmafm.driver import rows
 from fmafm.driver.results import StoppedError, Trace
 from fmafm.files.heightmaps import read_height_map
-from fmafm.measurements.motion import Path, follow_path, start_path
 from fmafm.models.errors import DeviceError, InputError, MeasurementError
+from fmafm.tip.paths import Path, follow_path, start_path
 
 COLUMNS = ["frequency_shift_hz", "amplitude_m", "z_m"]
 
@@ -21,7 +21,7 @@ COLUMNS = ["frequency_shift_hz", "amplitude_m", "z_m"]
 def ramping():
     """Z falls steadily, so each row's value says which row it is."""
     rig = Rig({"protection.enabled": False, "scanner.z_range": 100e-9})
-    rig.instrument.take_over()
+    rig.tip.take_over()
     rig.device.command("release")
     return rig
 

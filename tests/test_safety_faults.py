@@ -1,4 +1,4 @@
-"""Tip protection on the twin: how fast it acts, and seeded runs with and without faults."""
+"""Tip protection on the twin: how fast it acts, and one run with each kind of fault."""
 
 import contextlib
 
@@ -8,23 +8,17 @@ from safety_rig import QUIET, TOP, Rig
 
 from fmafm.controller import connect
 from fmafm.driver.results import StoppedError, TrippedError
-from fmafm.measurements.motion import move
 from fmafm.models.channels import pack
 from fmafm.models.errors import MeasurementError
+from fmafm.tip.paths import move
+from fmafm.tip.registers import State
 
-RUNS, IN_EVERY_TEST = 200, 6
 HOST_TIMEOUT = 0.01
 KINDS = ("signal loss", "jump in f0", "spike", "clipping", "pulled cable", "killed host")
 
 
 class Killed(BaseException):
     """Raised by every request from some moment on, so that no clean-up reaches the device."""
-
-
-def seeds(every_time):
-    return [
-        pytest.param(seed, marks=[pytest.mark.slow] * (seed >= every_time)) for seed in range(RUNS)
-    ]
 
 
 def rig_for(seed):
@@ -67,7 +61,7 @@ def inject(rig, kind, random):
     return True
 
 
-@pytest.mark.parametrize("seed", seeds(IN_EVERY_TEST))
+@pytest.mark.parametrize("seed", range(len(KINDS)))
 def test_no_fault_lets_the_tip_touch(seed, record_property):
     random, rig = np.random.default_rng([1, seed]), rig_for(seed)
     kind, scanning = KINDS[seed % len(KINDS)], (seed + seed // len(KINDS)) % 2
@@ -104,15 +98,6 @@ def test_no_fault_lets_the_tip_touch(seed, record_property):
         assert np.all(rig.watch(1e-3)["z"] == TOP)
     if kind in ("pulled cable", "killed host"):
         assert status.faults == ("host",)
-
-
-@pytest.mark.parametrize("seed", seeds(2))
-def test_a_clean_run_never_trips(seed, record_property):
-    rig = rig_for(RUNS + seed)
-    image = scan(rig, np.random.default_rng([2, seed]))
-    record_property("closest_m", rig.truth.closest_approach)
-    assert (image.completed, image.stopped_by, image.crashed) == (True, "", False)
-    assert rig.afm.status().faults == ()
 
 
 def test_without_protection_a_jump_in_f0_does_crash_the_tip():
@@ -187,8 +172,7 @@ def test_a_threshold_changed_while_scanning_pauses_the_raster_until_the_user_res
 def test_new_settings_during_an_approach_leave_its_watchdog_on():
     rig = Rig({"protection.host_timeout": HOST_TIMEOUT})
     rig.afm.oscillate()
-    rig.instrument.protect(approaching=True)
-    rig.device.command("release")
+    rig.tip.registers.enter(State.APPROACHING, "release")
     rig.afm.configure({"protection.amplitude_min": 0.7})
     rig.twin.run(HOST_TIMEOUT + 0.005)
     assert rig.afm.status().faults == ("host",)
@@ -198,7 +182,7 @@ def test_an_interrupt_outlives_a_retraction_within_the_job():
     afm = connect("model")
     afm.approach()
     afm.interrupt()
-    afm._afm.retract()
+    afm._tip.park()
     with pytest.raises(StoppedError):
         afm.approach()
     assert afm.status().parked

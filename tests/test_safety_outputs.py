@@ -5,9 +5,9 @@ import pytest
 from safety_rig import QUIET, TOP, Rig
 
 from fmafm.driver.protocol import DeviceResetError
-from fmafm.measurements.motion import move
 from fmafm.models.channels import pack
 from fmafm.models.errors import InputError
+from fmafm.tip.paths import move
 
 SHORT = QUIET | {"scanner.z_range": 10e-9, "distance.slope": 1e11}
 
@@ -25,7 +25,7 @@ def assert_safe(outputs):
 @pytest.mark.parametrize("board", ["icebreaker", "ulx3s"])
 def test_from_the_first_sample_the_drive_is_zero_and_z_retracted(board):
     rig = Rig(board=board)
-    rig.instrument.take_over()
+    rig.tip.take_over()
     outputs = rig.outputs(0)
     assert_safe(outputs)
     assert not any(outputs[axis].any() for axis in ("x", "y", "bias"))
@@ -114,9 +114,9 @@ def test_refused_settings_change_nothing_and_a_new_calibration_retracts_first():
 def test_half_of_an_update_never_acts(together):
     """The drive is the lesser of two settings that swap, so it shows any moment between them."""
     rig, random = Rig(), np.random.default_rng(0)
-    rig.instrument.take_over()
+    rig.tip.take_over()
     device, between = rig.device, rig.device.read("agc_kp", "agc_ki", "bias", "shift_min")
-    start = {"drive_manual": 0.1, "drive_limit": 0.4, "drive_enable": 1}
+    start = {"protect": 0, "drive_manual": 0.1, "drive_limit": 0.4, "drive_enable": 1}
     device.write(start | {"agc_mode": pack("agc_mode", "manual")})
     since = rig.now
     for first, second in [("drive_manual", "drive_limit"), ("drive_limit", "drive_manual")] * 20:
@@ -131,7 +131,7 @@ def test_half_of_an_update_never_acts(together):
 def test_no_output_outruns_its_slew_limit():
     ranges = {"scanner.xy_range": 100e-9, "scanner.z_range": 50e-9}
     rig = Rig(ranges | {"scanner.xy_slew": 2e-6, "scanner.z_slew": 0.5e-6})
-    rig.instrument.take_over()
+    rig.tip.take_over()
     since, device = rig.now, rig.device
     jump = {"along_x": 0.2, "along_y": -0.2, "along_z": -0.1, "bias": 0.2}
     path = {"raster_pixels": 1, "raster_legs": 1, "raster_pace": 1}
@@ -150,7 +150,7 @@ def test_no_output_outruns_its_slew_limit():
 
 def test_z_stops_at_its_lower_limit():
     rig = Rig({"scanner.z_range": 40e-9, "scanner.z_min": 10e-9, "protection.enabled": False})
-    rig.instrument.take_over()
+    rig.tip.take_over()
     since = rig.now
     rig.device.command("release")
     move(rig.instrument, z=-30e-9)

@@ -10,6 +10,7 @@ import pytest
 from scipy import signal
 
 from fmafm.driver import encoding
+from fmafm.driver.advice import rounded
 from fmafm.driver.opening import open_instrument
 from fmafm.measurements.replay import replayed, to_codes
 from fmafm.models.coefficients import pll_coefficients
@@ -98,13 +99,13 @@ def accepted_settings(afm, random):
     keys += ("distance.setpoint", "distance.slope", "distance.bandwidth", "agc.bandwidth")
     keys += ("distance.approach_speed", "scanner.z_range")
     afm.replay({})
-    afm.configure(Settings().updated({"protection.allow_unstable": True}))
+    afm.adopt(afm.design(Settings().updated({"protection.allow_unstable": True}), {}))
     for key in random.permutation(keys):
         spec, sign = SPECS[key], -1 if key == "distance.setpoint" else 1
         for _ in range(6):
             try:
                 value = sign * draw(random, max(spec.low, 1e-15 * spec.high), spec.high)
-                afm.configure(afm.settings.updated({key: value}))
+                afm.adopt(afm.design(afm.settings.updated({key: value}), {}))
                 break
             except InputError:
                 continue
@@ -121,7 +122,14 @@ def test_the_agc_and_the_distance_loop_act_in_the_right_direction_and_size(afm, 
     monkeypatch.setattr(encoding, "_allowed", lambda *_: [])  # no time spent on advice
     settings = accepted_settings(afm, np.random.default_rng([5, seed]))
     sensor, distance, device = settings.sensor, settings.distance, afm.device
-    k = afm._design(afm.settings)
+    k = dict(afm.adopted.values)
+    for gain, keys in (
+        ("distance_ki", ("distance.slope", "distance.bandwidth")),
+        ("agc_ki", ("agc.bandwidth",)),
+    ):
+        if not any(map(afm.settings.given, keys)):  # on auto it may be rounded by a quarter
+            assert rounded(k)[gain] == pytest.approx(k[gain], rel=0.25)
+            k[gain] = rounded(k)[gain]
     frame = np.zeros(PROFILE.samples_per_frame, np.int16)
 
     def change_in_a_frame(name, expected, **changes):

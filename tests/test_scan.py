@@ -15,6 +15,8 @@ from fmafm.files.heightmaps import read_height_map
 from fmafm.models import forces
 
 QUIET = {"virtual.temperature": 0, "virtual.detector_noise": 0}
+SCANNING = 450
+"""After this many polls, a first scan of 16 × 16 pixels is under way."""
 
 
 def plane(dx, dy, size=20e-9):
@@ -140,12 +142,12 @@ def press_ctrl_c():
     raise KeyboardInterrupt
 
 
-@pytest.mark.parametrize("polls", [5, 60, 110, 300])
+@pytest.mark.parametrize("polls", [5, 60, 110, 180, SCANNING])
 def test_ctrl_c_at_any_moment_retracts(command, board, monkeypatch, polls):  # noqa: F811
     fail_at(board, monkeypatch, polls, press_ctrl_c)
     result = command("scan --pixels 16 -o x.gwy", status=1)
     assert board.virtual.gap > 15e-9 and not result["completed"]
-    assert (result["lines"] > 0) == (polls == 300) == Path("x.gwy").exists()
+    assert (result["lines"] > 0) == (polls == SCANNING) == Path("x.gwy").exists()
 
 
 def test_a_lost_link_keeps_the_lines(command, board, monkeypatch):  # noqa: F811
@@ -157,14 +159,14 @@ def test_a_lost_link_keeps_the_lines(command, board, monkeypatch):  # noqa: F811
             monkeypatch.setattr(board._afm.device, method, dead)
         dead()
 
-    fail_at(board, monkeypatch, 300, unplug)
+    fail_at(board, monkeypatch, SCANNING, unplug)
     result = command("scan --pixels 16 -o x.gwy", status=1)
     assert result["lines"] > 0 and "no reply" in result["warnings"][0]
     assert Path("x.gwy").stat().st_size > 8 * 16 * 16 * 8
 
 
 def test_after_a_trip_a_command_needs_resume(command, board, monkeypatch):  # noqa: F811
-    fail_at(board, monkeypatch, 300, lambda: board.virtual.spike(2.0))
+    fail_at(board, monkeypatch, SCANNING, lambda: board.virtual.spike(2.0))
     assert "clipped" in command("scan --pixels 16", status=1)["warnings"][0]
     message = command("scan --pixels 4", status=1)
     assert "clipped" in message and "--resume" in message

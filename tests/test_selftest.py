@@ -17,6 +17,7 @@ from fmafm.sim.bitstream import bitstream_transport, corrupt_lut, corrupt_table
 from fmafm.sim.bitstream_config import find_chip_database
 from fmafm.studies.selftest import run_case, selftest
 from fmafm.studies.selftest_cases import WAVEFORM, cases
+from fmafm.tip.owner import Tip
 
 ICEBREAKER = profile_for("icebreaker")
 CASES = {case.name: case for case in cases(ICEBREAKER)}
@@ -63,7 +64,7 @@ def test_the_cases_do_what_they_are_named_for():
 
 def test_what_an_earlier_client_left_does_not_matter():
     afm = open_instrument("rtl", ICEBREAKER, Settings())
-    afm.take_over()
+    Tip(afm).take_over()
     afm.device.start_rows(["z"], 1)
     afm.device.write({"raster_pixels": 99, "raster_legs": 9, "raster_pace": 0.01, "along_z": 0.01})
     afm.device.command("start", "release")

@@ -20,6 +20,7 @@ from fmafm.files.heightmaps import read_height_map
 from fmafm.models.errors import DeviceError, InputError
 from fmafm.models.profile import profile_for
 from fmafm.models.settings import Settings
+from fmafm.tip.registers import State
 
 CHANGES = {"scanner.z_range": 10e-9, "distance.slope": 1e11, "protection.host_timeout": 0.02}
 SETTINGS = Settings().updated(CHANGES)
@@ -106,7 +107,7 @@ def test_the_watchdog_acts_when_the_client_is_gone_or_silent(gone):
     with serving(silence=100 if gone else 0.5) as (server, twin, truth):
         with client(server.url) as afm:
             afm.approach()
-            afm._afm.protect(approaching=True)
+            afm._tip.registers.enter(State.HOLDING)
             left = twin.time
             if gone:
                 afm.close()

@@ -7,6 +7,7 @@ import pytest
 from command_line import command  # noqa: F401
 
 import fmafm
+from fmafm.driver.opening import Setup
 from fmafm.models import forces
 
 QUIET = {"virtual.temperature": 0, "virtual.detector_noise": 0}
@@ -94,8 +95,9 @@ def test_it_turns_back_when_the_drive_runs_out():
 
 
 def test_without_the_truth_z_counts_from_the_set_point():
-    with fmafm.connect("model", settings=QUIET) as afm:
-        truth, afm._afm.microscope = afm.virtual, None  # as on a board
+    simulation = fmafm.connect("model", settings=QUIET)
+    with fmafm.Controller(Setup(simulation._afm)) as afm:  # as on a board
+        truth = simulation.virtual
         afm.approach()
         curve = afm.spectroscopy("-0.2 nm", "0.3 nm", points=6)
         expected = forces.frequency_shift(curve["z_m"] + 0.7e-9, truth.sensor, truth.virtual)

@@ -13,9 +13,13 @@ from fmafm.models.analysis.transient import Transient, fit_transients, settled
 from fmafm.models.settings import PRESETS
 
 CORNERS = list(itertools.product(PRESETS, (0.98, 1.02), (1 / 3, 3)))
-ALWAYS = [("rtl", "silicon", 1.02, 3), ("rtl", "liquid", 1.02, 3), ("model", "qplus", 0.98, 3)]
+ALWAYS = [("rtl", "silicon", 1.02, 3), ("model", "qplus", 0.98, 3)]
 SOAK = [("model", *corner) for corner in CORNERS]
-SOAK += [("rtl", "silicon", 0.98, 1 / 3), ("rtl", "liquid", 0.98, 1 / 3)]
+SOAK += [
+    ("rtl", "liquid", 1.02, 3),
+    ("rtl", "silicon", 0.98, 1 / 3),
+    ("rtl", "liquid", 0.98, 1 / 3),
+]
 SOAK += [("rtl", "qplus", 0.98, 1 / 3), ("rtl", "length-extension", 1.02, 3)]
 
 
@@ -117,6 +121,7 @@ def test_the_files_serve_the_next_commands(command):  # noqa: F811
             "amplitude": 4e-9,
             "drive_gain": tuned["drive_gain_m"],
             "phase": tuned["phase_rad"],
+            "noise": pytest.approx(100e-15, rel=0.2),  # four standard errors
         },
         "virtual": {"f0": 98.7e3},
     }

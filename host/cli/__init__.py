@@ -22,6 +22,7 @@ COMMANDS = [
     "tune",
     "scan",
     "spectroscopy",
+    "stop",
     "fit",
     "force",
     "demod",

@@ -108,6 +108,7 @@ def jitter(
     from fmafm.files.records import read_record
     from fmafm.measurements.jitter import measure_clock, measure_record, measure_sensor
     from fmafm.models.profile import profile_for
+    from fmafm.tip.owner import Tip
 
     sample_rate = quantity(rate, "Hz", "--rate")
     record = None
@@ -128,8 +129,10 @@ def jitter(
         stack.callback(afm.device.close)
         if record is not None:
             found = measure_record(afm, record, keep, advance)
+        elif of_sensor:
+            found = measure_sensor(Tip(afm), seconds, keep, advance)
         else:
-            found = (measure_sensor if of_sensor else measure_clock)(afm, seconds, keep, advance)
+            found = measure_clock(afm, seconds, keep, advance)
 
     if plot and found.locked:
         with figure(plot, overwrite, file.name if file else str(found.identity), (9, 6)) as canvas:

@@ -65,7 +65,7 @@ def session(
 
     motor = coarse_motor(coarse)
     with connect(device, board=board, settings=settings, sample=sample) as afm:
-        if faults := afm.status().faults:
+        if (faults := afm.status().faults) not in ((), ("start",)):  # a new start clears that one
             if not resume:
                 raise MeasurementError(
                     f"{TrippedError(faults)}. When the cause is gone, add --resume to go on"

@@ -38,7 +38,7 @@ def spectroscopy(
             "--limit",
             "Hz",
             "Turn back where the size of Δf passes this.",
-            "0.8·protection.shift_min; 30 set points on the virtual microscope",
+            "30 set points",
         ),
     ] = None,
     sample: SampleName = "flat",
@@ -102,6 +102,8 @@ def spectroscopy(
             curve.save(output, overwrite=overwrite)
 
     warnings = [f"the sweep ended early: {curve.stopped_by}"] if curve.stopped_by else []
+    if afterwards := curve.details["spectroscopy"].get("afterwards"):
+        warnings.append(f"after the sweep, {afterwards}")
     summary: dict[str, Any] = {"completed": curve.completed, "crashed": curve.crashed}
     summary["rows"] = len(curve["amplitude_m"])
     summary["frequency_shift_min_hz"] = curve["frequency_shift_hz"].min()

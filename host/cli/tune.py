@@ -45,7 +45,7 @@ def tune(
     """Find the resonance, and set the drive and the loops for it.
 
     The tip retracts first. The settings file holds what you gave, and the measured f0, Q, drive
-    gain and phase. Pass it to the other commands with --config.
+    gain, phase and noise. Pass it to the other commands with --config.
 
     \b
     Example:
@@ -77,6 +77,7 @@ def tune(
         "drive_gain_m": fit.gain,
         "phase_rad": fit.phase,
         "feedthrough": abs(fit.feedthrough),
+        "noise_m_per_root_hz": result.settings.sensor.noise,
         "pll_bandwidth_hz": loops.pll.bandwidth,
         "agc_bandwidth_hz": loops.agc.bandwidth,
         "distance_bandwidth_hz": loops.distance.bandwidth,

@@ -37,11 +37,10 @@ def capture(
             f"a capture holds 1 to {CAPTURE_DEPTH} samples, with fewer than all of them before "
             f"the trigger: not {samples} and {before}"
         )
-    scale, unit = (1.0, "") if signal == "drive" else (afm.settings.sensor.full_scale, "m")
+    scale, unit = (1.0, "") if signal == "drive" else (afm.resolved.sensor.full_scale, "m")
     if not abs(level) < scale:
         raise InputError(f"the level must be within ±{format_quantity(scale, unit)}")
 
-    afm.take_over()
     device, rate, samples = afm.device, afm.profile.sample_rate, int(samples)
     device.arm_capture(signal, samples - int(before), level=level / scale)
     afm.wait((before + 1) / rate)

@@ -131,6 +131,13 @@ class Device(abc.ABC):
     def command(self, *names: str) -> None:
         self.write({"command": pack("command", *names)})
 
+    def clear_flags(self) -> None:
+        self.command("clear_flags")
+
+    def set_jitter(self, **settings: float) -> None:
+        """Registers of the jitter monitor, without their prefix. They move nothing."""
+        self.write({f"jitter_{name}": value for name, value in settings.items()})
+
     def time(self) -> float:
         """Seconds of signal processed since the last restart."""
         return self.read("frames")["frames"] / self.profile.frame_rate
@@ -154,6 +161,10 @@ class Device(abc.ABC):
 
     def has_rows(self) -> bool:
         return bool(self._rows)
+
+    def rows_fetched(self) -> int:
+        """One more than the index of the newest row that is waiting; zero if none is."""
+        return int(self._rows[-1][-1, 0]) + 1 if self._rows else 0
 
     def rows(self) -> Records:
         """The rows fetched since the last call."""

@@ -13,6 +13,9 @@ Design = Callable[[Settings], dict[str, float]]
 
 _COARSEST = 0.02
 """The largest relative error that rounding may put on a gain or a set point."""
+_COARSEST_GUESS = 0.25
+"""The same for a gain that the user has left to the controller."""
+_CHOSEN_BY = {"distance_ki": ("distance.slope", "distance.bandwidth"), "agc_ki": ("agc.bandwidth",)}
 _BLAME = {
     "pll_": ("pll.bandwidth", "pll.range"),
     "agc_": ("agc.bandwidth",),
@@ -32,14 +35,16 @@ _GAINS = (
 )
 
 
-def _misfit(values: dict[str, float]) -> str | None:
+def _misfit(values: dict[str, float], settings: Settings) -> str | None:
+    on_auto = [name for name, keys in _CHOSEN_BY.items() if not any(map(settings.given, keys))]
     for name, value in values.items():
         register = REGISTERS[name]
         try:
             rounded = register.decode(register.encode(value))
         except InputError:
             return name
-        if name in _GAINS and abs(rounded - value) > _COARSEST * abs(value):
+        allowed = _COARSEST_GUESS if name in on_auto else _COARSEST
+        if name in _GAINS and abs(rounded - value) > allowed * abs(value):
             return name
     return None
 
@@ -51,7 +56,8 @@ def _allowed(settings: Settings, key: str, design: Design) -> list[float]:
     for size in np.geomspace(max(spec.low, spec.high * 1e-9), spec.high, 90):
         value = float(f"{sign * size:.2g}")
         try:
-            if _misfit(design(settings.updated({key: value}))) is None:
+            changed = settings.updated({key: value})
+            if _misfit(design(changed), changed) is None:
                 allowed.append(value)
         except InputError:
             continue
@@ -61,7 +67,7 @@ def _allowed(settings: Settings, key: str, design: Design) -> list[float]:
 def representable(settings: Settings, design: Design) -> dict[str, float]:
     """`design(settings)`, or an InputError with a range of one setting that would make it fit."""
     values = design(settings)
-    name = _misfit(values)
+    name = _misfit(values, settings)
     if name is None:
         return values
     keys = next((keys for prefix, keys in _BLAME.items() if name.startswith(prefix)), ())

@@ -1,10 +1,10 @@
-"""A device together with its settings: what every measurement stands on."""
+"""A device together with its settings: time, status and streams. `fmafm.tip` moves things."""
 
 import contextlib
-import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
-from operator import attrgetter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -14,64 +14,83 @@ from fmafm.driver.encoding import representable
 from fmafm.driver.results import Status, StoppedError, Trace, TrippedError
 from fmafm.driver.rows import RowStream, row_frames, scales
 from fmafm.hdl.blocks.emulator import emulator_delay
-from fmafm.hdl.registers import REGISTERS
 from fmafm.models import emulator
-from fmafm.models.channels import FAULTS, SOURCES, STICKY_FLAGS, TIP_FAULTS, pack
+from fmafm.models.channels import FAULTS, SOURCES, STICKY_FLAGS, pack
 from fmafm.models.coefficients import coefficients
-from fmafm.models.defaults import Resolved, resolve
+from fmafm.models.defaults import Resolved, assumed, resolve, value_of
 from fmafm.models.errors import DeviceError, InputError, MeasurementError
 from fmafm.models.jitter import monitor_coefficients, resolve_monitor
-from fmafm.models.microscope import Microscope
-from fmafm.models.samples import Sample
 from fmafm.models.settings import Settings
 
 Progress = Callable[[float], None]
 Listener = Callable[[Trace], None]
 
-_CALIBRATIONS = (
-    *("pll.center", "pll.range", "pll.loop"),
-    *("scanner.xy_range", "scanner.z_range", "sensor.full_scale"),
-)
-"""A change of these changes what the running loops' states mean, so the tip retracts first."""
-_STANDING = 100
-"""The samples have stopped if the device's time stands still in this many readings."""
+_STANDING = 400
+"""The samples have stopped if the device's time stands still in this many polls."""
+
+
+@dataclass(frozen=True)
+class Design:
+    """Settings that the gateware can hold and that are stable, and their register values."""
+
+    settings: Settings
+    found: Mapping[str, float]
+    """What the controller has measured or fixed. It stands in for settings that are on auto."""
+    resolved: Resolved
+    values: Mapping[str, float]
+
+
+def with_found(settings: Settings, found: Mapping[str, float]) -> Settings:
+    """`settings` with `found` in place of auto."""
+    for key, value in found.items():
+        if value_of(settings, key) is None:
+            section, name = key.split(".")
+            settings = assumed(settings, section, **{name: value})
+    return settings.updated({})
 
 
 class Instrument:
-    """Nothing is written to the device until a job calls `take_over`.
+    """It writes nothing to the device until a job does. `emulated` selects the emulator."""
 
-    `microscope` and `sample` are the truth behind a simulated device.
-    """
+    adopted: Design
+    """The one that is reported. There is none before the first `adopt`."""
 
-    def __init__(
-        self,
-        device: Device,
-        settings: Settings,
-        microscope: Microscope | None = None,
-        sample: Sample | None = None,
-    ) -> None:
-        self.device, self.profile, self.settings = device, device.profile, settings
-        self.microscope, self.sample = microscope, sample
-        self.emulated = sample is not None and sample.name == emulator.NAME
-        self.free_drive: float | None = None
-        """The drive that holds the amplitude far from the surface, once it has been measured."""
+    def __init__(self, device: Device, settings: Settings, emulated: bool = False) -> None:
+        self.device, self.profile, self.emulated = device, device.profile, emulated
+        self.settings = settings
+        self.found: Mapping[str, float] = {
+            "sensor.input_range": settings.sensor.full_scale,
+            "sensor.drive_gain": settings.sensor.drive_scale,
+        }
+        self.changes: list[dict[str, Any]] = []
+        """Each setting that has changed since the connection, with its `key` and `value`."""
+        self.on_interrupt: Callable[[bool], None] = lambda retract: None
         self._resolved: Resolved = None
         self._taken_at: int | None = None  # the device's `resets` when the settings went in
-        self._approaching = False
         self._interrupted: str | None = None
         self._monitor: tuple[Listener, Sequence[str], float] | None = None
+        self._listening = False
         self._stream: RowStream | None = None
         self._recording = False  # the stream is `record`'s, and not the monitor's
 
     @property
-    def _in_charge(self) -> bool:
+    def in_charge(self) -> bool:
+        """Whether the device runs this client's settings."""
         return self._taken_at == self.device.resets
+
+    @property
+    def was_reset(self) -> bool:
+        return self.device.flag("was_reset") or self._taken_at not in (None, self.device.resets)
+
+    @property
+    def drive_delay(self) -> float:
+        return emulator_delay(self.profile) if self.emulated else self.profile.drive_delay
 
     @property
     def resolved(self) -> Resolved:
         """The settings with every auto filled in."""
         if self._resolved is None:
-            self._resolved = self._resolve(self.settings)
+            self._resolved = self._resolve(with_found(self.settings, self.found))
         return self._resolved
 
     def _resolve(self, settings: Settings) -> Resolved:
@@ -81,10 +100,9 @@ class Instrument:
             settings = settings.updated({"distance.slope": slope})
         return resolve(settings, self.profile)
 
-    def _design(self, settings: Settings) -> dict[str, float]:
+    def _values(self, settings: Settings) -> dict[str, float]:
         resolved, profile = self._resolve(settings), self.profile
-        delay = emulator_delay(profile) if self.emulated else profile.drive_delay
-        values = coefficients(resolved, profile, delay)
+        values = coefficients(resolved, profile, self.drive_delay)
         if self.emulated:
             values |= emulator.emulator_coefficients(resolved, profile)
         if "jitter" in profile.features:
@@ -92,80 +110,42 @@ class Instrument:
             values |= monitor_coefficients(monitor, profile)
         return values
 
-    def _checked(self, settings: Settings) -> tuple[dict[str, float], Resolved]:
-        """Register values that the gateware can hold and that are stable, or an InputError."""
-        values, resolved = representable(settings, self._design), self._resolve(settings)
-        require_stable(settings, resolved, self.profile, values)
-        return values, resolved
+    def design(self, settings: Settings, found: Mapping[str, float]) -> Design:
+        """Or an InputError. Nothing changes."""
+        filled = with_found(settings, found)
+        values, resolved = representable(filled, self._values), self._resolve(filled)
+        require_stable(filled, resolved, self.profile, values)
+        return Design(settings, found, resolved, values)
 
-    def configure(self, settings: Settings) -> None:
-        """Change the settings, or refuse and change nothing. Running loops take them at once."""
-        running = self._in_charge and self.device.read("pll_mode")["pll_mode"]
-        pinned = settings
-        center = settings.pll.center or settings.sensor.f0
-        if running and settings.pll.range is None and center == self.resolved.pll.center:
-            # The loop's state is in units of its range.
-            pinned = settings.updated({"pll.range": self.resolved.pll.range})
-        values, resolved = self._checked(pinned)
-        if self._in_charge:
-            old = self.resolved
-            if any(attrgetter(key)(resolved) != attrgetter(key)(old) for key in _CALIBRATIONS):
-                self.retract()
-                values |= {"pll_mode": 0, "agc_mode": 0, "drive_enable": 0}
-            if resolved.sensor != old.sensor:
-                self.free_drive = None
-            self.device.write(values | self._protection(settings))
-        self.settings, self._resolved = settings, resolved
+    def adopt(self, design: Design) -> None:
+        """Report and scale by `design` from now on."""
+        self.settings, self.found, self._resolved = design.settings, design.found, design.resolved
+        self.adopted = design
         if self._stream:
-            self._stream.settings = resolved
+            self._stream.settings = design.resolved
 
-    def take_over(self) -> None:
-        """Put the settings in force. Loops that an earlier client left running carry on."""
-        if self._in_charge:
-            return
-        device, source = self.device, SOURCES.index("emulator" if self.emulated else "converter")
-        values, self._resolved = self._checked(self.settings)
-        self._approaching, self._recording, self._stream, self.free_drive = False, False, None, None
-        values |= self._protection(self.settings)
-        found = device.read("source", "pll_mode", "center", "range")
-        same = all(abs(found[n] - values[n]) <= REGISTERS[n].step for n in ("center", "range"))
-        # A reset leaves the modes in their memory, but stops the loops.
-        was_reset = device.flag("was_reset") or self._taken_at is not None
-        if same and found["source"] == source and found["pll_mode"] and not was_reset:
-            device.write(values | {"row_channels": 0, "command": pack("command", "stop")})
-            device.poll()
-            device.discard()
-        else:
-            device.restart(source, values)
-            device.command("clear_flags")
-        self._taken_at = device.resets
+    def note(self, changes: Mapping[str, Any]) -> None:
+        """Record changed settings, for the results that are being taken."""
+        entries = [{"key": k, "value": "auto" if v is None else v} for k, v in changes.items()]
+        self.changes += entries
+        if entries and self._stream and self.in_charge:
+            self._stream.note(entries)
+
+    def take_charge(self) -> None:
+        """The device now runs this client's settings, and streams nothing."""
+        self._taken_at, self._recording, self._stream = self.device.resets, False, None
         self._start_monitor()
 
-    def replay(self, values: dict[str, float]) -> None:
-        """Retract, and hand the signal processing over to samples that the host will feed."""
-        self._taken_at, self._stream, self.free_drive = None, None, None
+    def replay(self, values: dict[str, float], source: str = "replay") -> None:
+        """Retract, stop the drive, and run `values` on the samples of `source`."""
+        self._taken_at, self._stream = None, None
         self.device.restart(SOURCES.index("replay"), values)
+        if source != "replay":
+            self.device.restart(SOURCES.index(source), values)
 
-    def _protection(self, settings: Settings) -> dict[str, float]:
-        limits = settings.protection
-        armed = dict.fromkeys(TIP_FAULTS, limits.enabled)
-        armed["flip"] &= self._approaching
-        armed["host"] &= limits.host_timeout > 0
-        return {"protect": pack("protect", **armed, approaching=self._approaching)}
-
-    def protect(self, approaching: bool = False) -> None:
-        """Arm tip protection. The flip of Δf's slope is a fault only while `approaching`."""
-        self._approaching = approaching
-        self.device.write(self._protection(self.settings))
-
-    def require_z_polarity(self) -> None:
-        """On a board, Z moves only once the user has confirmed which way retracts."""
-        built, told = self.device.identity.z_retract, self.settings.scanner.z_retract
-        if built is not None and not self.emulated and told != built:
-            raise InputError(
-                f"this bitstream retracts the tip at the {built} end of Z's codes. If your scanner "
-                f"does so, set scanner.z_retract={built}; if not, flash one built with --z-retract"
-            )
+    def close_pll(self) -> None:
+        """During a replay."""
+        self.device.write({"pll_mode": pack("pll_mode", "closed")})
 
     def interrupt(self, retract: bool) -> None:
         """From any thread: make the job in progress stop at its next poll."""
@@ -178,73 +158,75 @@ class Instrument:
         """Fetch records and status. Every wait goes through here, and feeds the watchdog."""
         interrupted, self._interrupted = self._interrupted, None
         if interrupted:
-            # An approach that nobody follows would have no watchdog, so it cannot just stop.
-            retract = interrupted == "retract" or self._approaching
-            self.device.command("stop", *(["retract"] if retract else []))
+            self.on_interrupt(interrupted == "retract")
             raise StoppedError("stopped on request")
         self.device.poll()
-        if self._monitor and self._stream and not self._recording and self.device.has_rows():
-            self._monitor[0](self._stream.take())
+        busy = self._recording or self._listening
+        if self._monitor and self._stream and not busy and self.device.has_rows():
+            self._listening = True
+            try:
+                self._monitor[0](self._stream.take())
+            finally:
+                self._listening = False
 
     def wait(self, seconds: float) -> None:
         """Let the device's own time pass."""
         self.until(lambda: False, seconds)
 
-    def until(self, condition: Callable[[], bool], timeout: float, failure: str = "") -> bool:
-        """Poll until `condition` holds. After `timeout` of device time, raise any `failure`."""
-        held = self._until(self.poll, condition, timeout)
-        if failure and not held:
-            raise MeasurementError(failure)
-        return held
-
-    def _until(
-        self, poll: Callable[[], None], condition: Callable[[], bool], timeout: float
+    def until(
+        self,
+        condition: Callable[[], bool],
+        timeout: float,
+        failure: str = "",
+        poll: Callable[[], None] | None = None,
     ) -> bool:
+        """Poll until `condition` holds. After `timeout` of device time, raise any `failure`."""
         start = now = self.device.time()
         standing = 0
         while now - start < timeout:
-            for _ in range(4):
-                poll()
-                if condition():
-                    return True
+            (poll or self.poll)()
+            if condition():
+                return True
             previous, now = now, self.device.time()
             standing = standing + 1 if now == previous else 0
             if standing > _STANDING:
                 raise DeviceError("the device takes no samples: is its converter clock running?")
+        if failure:
+            raise MeasurementError(failure)
         return False
 
     @property
     def faults(self) -> tuple[str, ...]:
         return tuple(name for name in FAULTS if self.device.flag(f"fault_{name}"))
 
+    @property
+    def oscillating(self) -> bool:
+        """The guard takes no part in the emulator's drive, which reaches no pin."""
+        return self.device.flag("tracking" if self.emulated else "oscillating")
+
     def check(self) -> None:
         """Raise if protection has tripped."""
         if self.faults:
             raise TrippedError(self.faults)
 
-    def retract(self) -> None:
-        """Stop the raster, and wait until Z is at the top. The oscillation goes on.
+    def sample(self, duration: float, least: int = 4) -> dict[str, float]:
+        """The means of at least `least` looks over `duration`, with their `count`.
 
-        An `interrupt` does not stop this, and stays pending for the job that retracts.
+        It needs no stream, so a recording or a monitor goes on. Raises if protection trips.
         """
-        self.device.command("retract", "stop")
-        slew = self.device.read("z_slew")["z_slew"]
-        longest = 2**33 / (slew + 1) / self.profile.clock_hz
-        retracted = functools.partial(self.device.flag, "retracted")
-        if not (retracted() or self._until(self.device.poll, retracted, 2 * longest)):
-            raise MeasurementError("Z does not retract")
+        looks: list[dict[str, float]] = []
+        span = duration * self.profile.frame_rate
 
-    @contextlib.contextmanager
-    def retracting_on_error(self) -> Iterator[None]:
-        """Whatever goes wrong in the block, Ctrl-C too, the tip does not stay unattended."""
-        try:
-            yield
-        except (TrippedError, StoppedError):
-            raise
-        except BaseException:
-            with contextlib.suppress(DeviceError):  # with no link, the watchdog does it
-                self.retract()
-            raise
+        def enough() -> bool:
+            looks.append(self.device.read("frames", "shift_filtered", "amplitude", "drive"))
+            self.check()
+            return len(looks) >= least and looks[-1]["frames"] - looks[0]["frames"] >= span
+
+        self.until(enough, math.inf)
+        scale = scales(self.resolved)
+        _, shift, amplitude, drive = np.mean([list(look.values()) for look in looks], axis=0)
+        means = {"shift": shift * scale["shift"], "amplitude": amplitude * scale["amplitude"]}
+        return means | {"drive": drive, "count": len(looks)}
 
     def status(self) -> Status:
         device, scale = self.device, scales(self.resolved)
@@ -271,7 +253,6 @@ class Instrument:
 
     def monitor(self, listener: Listener | None, columns: Sequence[str], rate: float) -> None:
         """Pass rows to `listener` during every poll, except while `record` has the stream."""
-        self.take_over()
         if listener:
             row_frames(self.device, columns, rate)
         self._monitor = (listener, columns, rate) if listener else None
@@ -294,14 +275,13 @@ class Instrument:
         finally:
             with contextlib.suppress(DeviceError):
                 self.device.stop_rows()
-                if self._in_charge:
+                if self.in_charge:
                     self._start_monitor()
 
     def record(self, columns: Sequence[str], rate: float, duration: float) -> Iterator[Trace]:
         """Rows for `duration` seconds, in pieces as they come. A later recording ends this one."""
         if not duration > 0:
             raise InputError(f"a recording's duration must be above zero, not {duration:g} s")
-        self.take_over()
         stream = RowStream(self.device, self.resolved, columns, rate)
         self._stream, self._recording = stream, True
         total = max(1, round(duration * stream.rate)) if math.isfinite(duration) else None

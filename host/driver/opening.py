@@ -1,5 +1,6 @@
 """From a device's name to an `Instrument`."""
 
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -40,9 +41,24 @@ def load_sample(
     return read_height_map(sample, size, channel)
 
 
+@dataclass(frozen=True)
+class Setup:
+    """An instrument, and beside it the truth of a simulation, which no measurement may see."""
+
+    instrument: Instrument
+    microscope: "Microscope | None" = None
+    sample: Sample | None = None
+
+
 def open_instrument(
     device: str, profile: Profile, settings: Settings, sample: Sample | None = None
 ) -> Instrument:
+    return open_setup(device, profile, settings, sample).instrument
+
+
+def open_setup(
+    device: str, profile: Profile, settings: Settings, sample: Sample | None = None
+) -> Setup:
     """`profile` says what to simulate; a board says for itself what it is."""
     profile = _profile_with(profile, sample)
     if device in ("rtl", "model"):
@@ -55,9 +71,10 @@ def open_instrument(
     except BaseException:
         transport.close()
         raise
-    if sample is not None and (gateware.identity.simulated or sample.name == emulator.NAME):
-        return Instrument(gateware, fitted_to(settings, sample), sample=sample)
-    return Instrument(gateware, settings)
+    if sample is not None and (gateware.identity.simulated or _is_emulated(sample)):
+        fitted = fitted_to(settings, sample)
+        return Setup(Instrument(gateware, fitted, _is_emulated(sample)), sample=sample)
+    return Setup(Instrument(gateware, settings))
 
 
 def make_twin(profile: Profile, settings: Settings, sample: Sample) -> "tuple[Twin, Microscope]":
@@ -70,21 +87,25 @@ def make_twin(profile: Profile, settings: Settings, sample: Sample) -> "tuple[Tw
     return Twin(profile, microscope.state), microscope
 
 
+def _is_emulated(sample: Sample | None) -> bool:
+    return sample is not None and sample.name == emulator.NAME
+
+
 def _profile_with(profile: Profile, sample: Sample | None) -> Profile:
-    emulated = sample is not None and sample.name == emulator.NAME
-    return profile_for(profile.board, "emulator") if emulated else profile
+    return profile_for(profile.board, "emulator") if _is_emulated(sample) else profile
 
 
-def _virtual(device: str, profile: Profile, settings: Settings, sample: Sample) -> Instrument:
+def _virtual(device: str, profile: Profile, settings: Settings, sample: Sample) -> Setup:
+    emulated = _is_emulated(sample)
     if device == "model":
         from fmafm.driver.model import Model
         from fmafm.models.microscope import Microscope
 
         microscope = Microscope(settings, profile, sample, profile.drive_delay)
-        return Instrument(Model(profile, microscope), settings, microscope, sample)
+        return Setup(Instrument(Model(profile, microscope), settings, emulated), microscope, sample)
     twin, microscope = make_twin(profile, settings, sample)
-    truth = None if sample.name == emulator.NAME else microscope
-    return Instrument(Gateware(twin, device, simulated=True), settings, truth, sample)
+    instrument = Instrument(Gateware(twin, device, simulated=True), settings, emulated)
+    return Setup(instrument, None if emulated else microscope, sample)
 
 
 def _transport(device: str, profile: Profile) -> Transport:

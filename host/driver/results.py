@@ -9,19 +9,58 @@ import numpy as np
 
 from fmafm.driver.device import Floats, Identity
 from fmafm.files.logs import write_table
+from fmafm.models.channels import SIGNAL_FAULTS
 from fmafm.models.errors import MeasurementError
 from fmafm.models.settings import Settings
 
-CAUSES = {
-    "lock": "the PLL lost lock",
-    "amplitude": "the amplitude collapsed",
-    "shift_low": "the frequency shift fell below protection.shift_min",
-    "shift_high": "the frequency shift rose above protection.shift_max",
-    "flip": "the frequency shift passed its minimum, very close to the surface",
-    "clipping": "the input clipped",
-    "host": "the host fell silent",
+_CAUSES = {
+    "lock": (
+        "the PLL lost lock",
+        "check the deflection signal; if Δf changed quickly, move more slowly or raise "
+        "pll.bandwidth",
+    ),
+    "amplitude": (
+        "the amplitude collapsed",
+        "check the deflection signal; if the sample damps the sensor, stay further from it, "
+        "raise agc.drive_limit or agc.bandwidth, or lower protection.amplitude_min",
+    ),
+    "shift_low": (
+        "the frequency shift fell below protection.shift_min",
+        "scan more slowly or higher, or lower that limit; if f0 has moved, run zero_shift or tune",
+    ),
+    "shift_high": (
+        "the frequency shift rose above protection.shift_max",
+        "if f0 has moved, run zero_shift or tune; otherwise stay higher, or raise that limit",
+    ),
+    "flip": (
+        "the frequency shift passed its minimum, very close to the surface",
+        "give a smaller distance.setpoint",
+    ),
+    "clipping": (
+        "the input clipped",
+        "lower sensor.amplitude, or lower the detector's gain and set sensor.input_range to match",
+    ),
+    "host": (
+        "the host fell silent",
+        "check the cable, keep callbacks short, or raise protection.host_timeout",
+    ),
+    "swing": (
+        "the amplitude rose above protection.amplitude_max",
+        "check the detector's gain, and run `fmafm tune` to measure the drive's strength",
+    ),
+    "start": (
+        "the sensor did not start in time",
+        "check the deflection signal and the drive's wiring, and run `fmafm tune`",
+    ),
 }
+"""What each fault means, and what cures it."""
 _UNITS = {"s": "s", "hz": "Hz", "m": "m", "rad": "rad", "v": "V", "ev": "eV", "n": "N"}
+
+
+def explain_faults(faults: tuple[str, ...]) -> str:
+    """The causes, and then a sentence with the cure of each."""
+    causes, cures = zip(*(_CAUSES[name] for name in faults), strict=True)
+    return ". ".join([" and ".join(causes), *(cure[0].upper() + cure[1:] for cure in cures)])
 
 
 class TrippedError(MeasurementError):
@@ -32,7 +71,8 @@ class TrippedError(MeasurementError):
         self.faults = faults
 
     def __str__(self) -> str:
-        return f"the tip was retracted because {' and '.join(CAUSES[f] for f in self.faults)}"
+        drive = " and the drive stopped" if set(self.faults) & set(SIGNAL_FAULTS) else ""
+        return f"the tip was retracted{drive} because {explain_faults(self.faults)}"
 
 
 class StoppedError(MeasurementError):
@@ -48,7 +88,7 @@ class Status:
     parked: bool
     busy: bool
     faults: tuple[str, ...]
-    """Why protection tripped: keys of `CAUSES`. They stay until `resume`."""
+    """Why protection tripped: as in docs/safety.md. They stay until `resume`."""
     limits: tuple[str, ...]
     """The outputs that are at a limit now: ``drive``, ``z``."""
     flags: tuple[str, ...]
@@ -101,4 +141,7 @@ class Trace(Mapping[str, Floats]):
         first = parts[0]
         columns = {name: np.concatenate([part[name] for part in parts]) for name in first}
         lost = sum(part.lost for part in parts)
-        return cls(columns, first.settings, first.identity, lost, first.details)
+        details = dict(first.details)
+        if "changes" in details:
+            details["changes"] = [change for part in parts for change in part.details["changes"]]
+        return cls(columns, first.settings, first.identity, lost, details)

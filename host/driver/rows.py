@@ -1,6 +1,7 @@
 """A stream of rows in SI units, with every gap counted and marked."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -77,7 +78,14 @@ class RowStream:
         self.settings = settings
         """Those that scale the rows from now on."""
         self._device = device
+        self._changes: list[dict[str, Any]] = []
         device.start_rows([COLUMNS[name] for name in self._columns], frames)
+
+    def note(self, changes: Sequence[Mapping[str, Any]]) -> None:
+        """Settings that change now. The next piece lists them, with the stream's time."""
+        self._device.drain()
+        time = max(self._device.rows_fetched(), self.count) / self.rate
+        self._changes += [{**change, "time_s": time} for change in changes]
 
     def take(self, limit: int | None = None) -> Trace:
         """The rows fetched since the last call, up to row `limit`. Time is a row's middle."""
@@ -92,4 +100,5 @@ class RowStream:
             columns[name][rows.index[kept] - self.count] = values[kept]
         self.count += len(index)
         lost = len(index) - int(kept.sum())
-        return Trace(columns, self.settings, self._device.identity, lost, {"rate_hz": self.rate})
+        details, self._changes = {"rate_hz": self.rate, "changes": self._changes}, []
+        return Trace(columns, self.settings, self._device.identity, lost, details)

@@ -1,30 +1,21 @@
-"""The open PLL as a swept lock-in amplifier."""
+"""A frequency sweep of the sensor, and what rings on after it."""
 
 import contextlib
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy.ndimage import binary_erosion
 
-from fmafm.driver.instrument import Instrument
 from fmafm.driver.results import Trace
 from fmafm.driver.rows import fastest_rate
-from fmafm.hdl.blocks.emulator import emulator_delay
-from fmafm.measurements.motion import Path, start_path
 from fmafm.models.analysis.transient import Transient
-from fmafm.models.channels import pack
-from fmafm.models.coefficients import lock_in_coefficients
-from fmafm.models.errors import DeviceError
 from fmafm.models.pll_design import TURN
+from fmafm.tip.lock_in import LockIn
 
 ROW_TIME = 2e-4
 """The shortest row."""
 _COLUMNS = ("frequency_shift_hz", "phase_rad", "amplitude_m", "drive")
-_LOUDEST = 0.9
-"""At this fraction of full scale the drive is cut."""
-_PIECES = 16
 
 
 @dataclass(frozen=True)
@@ -39,26 +30,8 @@ class Chirp(Transient):
         return float(np.nanmax(np.abs(self.signal)))
 
 
-@contextlib.contextmanager
-def lock_in(afm: Instrument) -> Iterator[None]:
-    """Retract and open the loops for `chirp`. Afterwards the drive is off, whatever happens."""
-    settings = afm.settings
-    afm.take_over()
-    afm.check()
-    afm.retract()
-    afm.free_drive = None
-    off = {"pll_mode": 0, "agc_mode": pack("agc_mode", "manual"), "drive_manual": 0}
-    try:
-        afm.device.write(off | {"drive_enable": 1})
-        yield
-    finally:
-        with contextlib.suppress(DeviceError):
-            afm.device.write(off | {"drive_enable": 0, "command": pack("command", "stop")})
-            afm.configure(settings)
-
-
 def chirp(
-    afm: Instrument,
+    lock_in: LockIn,
     band: tuple[float, float],
     duration: float,
     drive: float,
@@ -68,37 +41,33 @@ def chirp(
     step: float = ROW_TIME,
 ) -> Chirp:
     """Sweep up through `band` in `duration`, and down too with two `legs`. Listen for `ring`."""
-    device, settings, profile = afm.device, afm.resolved, afm.profile
+    afm = lock_in.afm
+    settings, profile = afm.resolved, afm.profile
     low, reach = band[0], 2 * (band[1] - band[0])
     detector = min(low / 100, 3e3)
-    delay = emulator_delay(profile) if afm.emulated else profile.drive_delay
-    device.write(lock_in_coefficients(profile, low, reach, detector, delay))
-    path = Path(
-        _PIECES,
-        legs,
-        duration / _PIECES,
-        {"sweep": settings.pll.range / 2 / _PIECES},  # half of the range that is now in force
-        recorded=False,
-    )
 
     parts: list[Trace] = []
     end, overloaded = None, False
-    rate = min(1 / max(step, ROW_TIME), fastest_rate(device, len(_COLUMNS)))
-    with contextlib.closing(afm.record(_COLUMNS, rate, np.inf)) as stream:  # type: ignore[type-var]
+    rate = min(1 / max(step, ROW_TIME), fastest_rate(afm.device, len(_COLUMNS)))
+    with (
+        lock_in.listening(low, reach, detector),
+        contextlib.closing(afm.record(_COLUMNS, rate, np.inf)) as stream,  # type: ignore[type-var]
+    ):
         for rows in stream:
             parts.append(rows)
             now = rows["time_s"][-1]
             if len(parts) == 1:
-                device.write({"drive_manual": drive, "command": pack("command", "clear_flags")})
-                start_path(afm, path)
+                lock_in.sweep(drive, duration, legs)
             elif end is None:
-                loud = np.any(np.abs(_signal(rows)) > _LOUDEST)
-                overloaded = bool(loud) or device.flag("clipped")
-                if overloaded or not device.flag("busy"):
-                    device.write({"drive_manual": 0, "command": pack("command", "stop")})
+                loud = np.any(np.abs(_signal(rows)) > lock_in.loudest)
+                overloaded = bool(loud) or lock_in.overloaded
+                if overloaded or not lock_in.sweeping:
+                    lock_in.silence()
                     end = now + ring
             elif now >= end:
                 break
+        overloaded |= lock_in.overloaded
+    afm.check()
 
     rows = Trace.joined(parts)
     time, shift = rows["time_s"], rows["frequency_shift_hz"] / settings.pll.range
@@ -108,9 +77,8 @@ def chirp(
     signal += np.gradient(signal.real, step) / (TURN * detector)  # only this part is low-passed
     # The drive leads the oscillator by 90°, and holding each of its samples weakens it.
     signal /= 1j * np.sinc(frequency / profile.sample_rate)
-    sweeping = binary_erosion((rows["drive"] > 0.99 * drive) & (shift > 0), iterations=3)
+    sweeping = binary_erosion((rows["drive"] >= 0.99 * drive) & (shift > 0), iterations=3)
     sweeping &= np.isfinite(signal)
-    overloaded |= device.flag("clipped")
     return Chirp(step, frequency, rows["drive"], signal, sweeping, overloaded)
 
 

@@ -16,7 +16,6 @@ from fmafm.files.records import Record
 from fmafm.measurements.record_settings import at_center, detector_changes, fitted_settings
 from fmafm.measurements.replay import CHUNK, replayed, shift_hz, survey, to_codes
 from fmafm.models import pll_design
-from fmafm.models.channels import pack
 from fmafm.models.coefficients import pll_coefficients
 from fmafm.models.defaults import Resolved, resolve_pll
 from fmafm.models.errors import DeviceError, InputError
@@ -113,7 +112,7 @@ def demodulate(
     def codes() -> Iterator[Codes]:
         for i, chunk in enumerate(record.chunks(CHUNK)):
             if i * CHUNK == (found.start or 0):
-                device.write({"pll_mode": pack("pll_mode", "closed")})
+                afm.close_pll()
             yield to_codes((chunk - found.mean) / found.full_scale)
             afm.poll()
             if progress:

@@ -63,5 +63,6 @@ class Image(Mapping[str, Floats]):
         channels = {name: (self.channels[name], unit) for name, unit in self.units.items()}
         corner = (self.center[0] - self.width / 2, -self.center[1] - self.length / 2)
         scan = self.details | {"completed": self.completed, "stopped_by": self.stopped_by or None}
-        metadata = {"gateware": str(self.identity), "scan": scan, "settings": self.settings}
+        metadata = {"gateware": str(self.identity), "changes": scan.pop("changes", [])}
+        metadata |= {"scan": scan, "settings": self.settings}
         write_gwy(path, channels, self.width, self.length, corner, metadata, overwrite=overwrite)

@@ -19,9 +19,7 @@ from fmafm.driver.results import StoppedError
 from fmafm.files.records import Record
 from fmafm.measurements.jitter_floor import code_step
 from fmafm.measurements.jitter_meter import CHANNELS, SETTLING, Jitter, Meter
-from fmafm.measurements.oscillation import oscillate
 from fmafm.measurements.replay import CHUNK, replayed, survey, to_codes
-from fmafm.models.channels import SOURCES
 from fmafm.models.defaults import Resolved
 from fmafm.models.errors import DeviceError, InputError
 from fmafm.models.jitter import (
@@ -36,6 +34,7 @@ from fmafm.models.pll_design import rate
 from fmafm.models.profile import Profile
 from fmafm.models.settings import Settings
 from fmafm.models.units import format_quantity
+from fmafm.tip.owner import Tip
 
 _WINDOWS = 30
 _LIVE_WINDOW = 0.1
@@ -253,8 +252,8 @@ def _watch(
         if afm.until(lambda: device.flag("locked"), 2 * settling):
             afm.wait(settling)
             meter.start_settled(_burst(afm))
-        device.write({"jitter_window": 0})  # so that the windows start with the rows
-        device.write({"jitter_window": frames})
+        device.set_jitter(window=0)  # so that the windows start with the rows
+        device.set_jitter(window=frames)
         device.start_rows(CHANNELS, frames)
         try:
             afm.until(finished, math.inf)
@@ -276,8 +275,7 @@ def measure_input(
     settings = settings.updated({"jitter.window": settings.jitter.window or _LIVE_WINDOW})
     design = _design(settings, afm.profile, _usual_carrier(afm))
     windows, values = _length(duration, design[0]), _hurried(design[0], afm.profile, design[1])
-    afm.replay(values)  # which takes the device out of the microscope's charge
-    afm.device.restart(SOURCES.index("converter"), values)
+    afm.replay(values, "converter")
     return _watch(afm, design, windows, "the input", on_rows, progress)
 
 
@@ -294,21 +292,21 @@ def measure_clock(
 
 
 def measure_sensor(
-    afm: Instrument,
+    tip: Tip,
     duration: float | None = None,
     on_rows: Listener | None = None,
     progress: Progress | None = None,
 ) -> Jitter:
     """The sensor's oscillation against the PLL that drives it. The tip stays where it is."""
+    afm = tip.afm
     _require_monitor(afm)
     if "afm" not in afm.profile.features:
         raise DeviceError("the jitter image drives no sensor: that needs the ULX3S")
+    tip.oscillate()
     pll = afm.resolved.pll
     settings = resolve_monitor(afm.resolved, afm.profile, pll.center)
     cleaner = settings.jitter.model_copy(update={"bandwidth": pll.bandwidth or pll.cutoff})
     settings = settings.model_copy(update={"jitter": cleaner})
     k, windows = monitor_coefficients(settings, afm.profile), _length(duration, settings)
-    oscillate(afm)
-    afm.device.write(k)
     design = settings, k | {"signal_min": afm.device.read("signal_min")["signal_min"]}
     return _watch(afm, design, windows, "the sensor", on_rows, progress)

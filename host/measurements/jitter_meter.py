@@ -144,7 +144,7 @@ class Meter:
         self._breaks += not locked and self._valid > 0 and self._steady > 0
         self._steady = self._steady + 1 if locked else 0
         if self._steady >= self._settling and not self._coupled:
-            self._device.write({"jitter_coupling": self._k["jitter_coupling"]})
+            self._device.set_jitter(coupling=self._k["jitter_coupling"])
             self._coupled = True
         end, self.windows = self.windows * self._jitter.window, self.windows + 1
         if self._steady < self._settling + 2:
@@ -153,7 +153,7 @@ class Meter:
             return (end, *[math.nan] * 4, False, False) if previous else ()
 
         if not self._valid:
-            self._device.command("clear_flags")
+            self._device.clear_flags()
         for window in self._unconfirmed:
             self._floor.add(window)
         self._unconfirmed.clear()

@@ -1,6 +1,5 @@
 """Taking an image."""
 
-import contextlib
 import itertools
 import math
 from collections.abc import Callable
@@ -9,22 +8,19 @@ from typing import Any
 import numpy as np
 
 from fmafm.driver.device import Records
-from fmafm.driver.instrument import Instrument
 from fmafm.driver.results import StoppedError, TrippedError
 from fmafm.driver.rows import scales
+from fmafm.measurements.dissipation import dissipation_ev
 from fmafm.measurements.image import BACKWARD, JITTER, UNITS, Image
-from fmafm.measurements.motion import (
-    Path,
-    approach,
-    check_pace,
-    follow_path,
-    hold_height,
-    move,
-    start_path,
-)
-from fmafm.measurements.oscillation import dissipation_ev, oscillate_freely
-from fmafm.models.errors import DeviceError, InputError, MeasurementError
+from fmafm.models.coefficients import decay_rate
+from fmafm.models.errors import FmafmError, InputError, MeasurementError
 from fmafm.models.units import format_quantity
+from fmafm.tip.height import Hold
+from fmafm.tip.operator import Operator
+from fmafm.tip.paths import Path, check_pace, follow_path, move, start_path, stop_path
+from fmafm.tip.registers import State
+
+OnLine = Callable[[Image], None] | None
 
 MAX_PIXELS = 4096
 _PLANE_LINES = 4
@@ -33,6 +29,10 @@ _DWELL = 0.7
 _STRIDE = 28
 """By default the tip covers at most this many decay lengths of Δf in such a period. It can then
 stop in time where the surface turns upwards by 25°."""
+_OPEN_STRIDE = 4
+"""The same at constant height, where only protection stops it."""
+_ROUGHNESS = 0.5
+"""The slope of the ground that the PLL must be able to follow at constant height."""
 
 
 class Scan:
@@ -45,9 +45,9 @@ class Scan:
 
     def __init__(
         self,
-        afm: Instrument,
+        operator: Operator,
         *,
-        size: float | tuple[float, float] | None = None,
+        size: float | tuple[float, float],
         pixels: int = 64,
         lines: int | None = None,
         offset: tuple[float, float] = (0.0, 0.0),
@@ -56,11 +56,9 @@ class Scan:
         height: float | None = None,
         tilt: tuple[float, float] | None = None,
     ) -> None:
-        self._afm, settings = afm, afm.resolved
-        if size is None:
-            if afm.sample is None:
-                raise InputError("a scan on a board needs its size")
-            size = (afm.sample.width_m, afm.sample.length_m)
+        self._operator, self._tip = operator, operator.tip
+        afm = self._afm = operator.afm
+        settings = afm.resolved
         width, length = size if isinstance(size, tuple) else (size, size)
         if not (0 < width < math.inf and 0 < length < math.inf):
             raise InputError("the scan's size must be above zero")
@@ -90,9 +88,8 @@ class Scan:
             )
         self._along, self._across = right * width / pixels, down * length / lines
         self._middle, self._start = middle, corners[0] + self._across / 2
-        distance = settings.distance
-        longest = _STRIDE * -distance.setpoint / distance.slope
-        self._speed = speed or min(abs(self._along) / _DWELL, longest) * distance.bandwidth
+        self._given_speed = speed
+        self._hold: Hold | None = None
         self._pixels, self._lines, self._height, self._tilt = pixels, lines, height, tilt
         self._area: dict[str, Any] = {
             "size": (width, length),
@@ -100,63 +97,122 @@ class Scan:
             "rotation": rotation,
         }
         self._level: float | None = None
-        self._taken = 0
+        self._level_for: tuple[float, float] | None = None  # the set point and amplitude then
+        self._relief = 0.0  # how far the ground is known to rise above the plane
+        self._taken, self._noted, self._begun = 0, 0, False
         check_pace(afm, self._path(1))
 
         kinds = [*UNITS, JITTER] if "jitter" in afm.profile.features else UNITS
         names = [name + direction for direction in ("", BACKWARD) for name in kinds]
-        details = {"rotation_rad": rotation, "speed_m_per_s": self._speed, "height_m": height}
-        details |= {"offset_m": list(offset), "sample": afm.sample and afm.sample.name}
+        details: dict[str, Any] = {
+            "rotation_rad": rotation,
+            "speed_m_per_s": self._speed,
+            "height_m": height,
+        }
+        details |= {"offset_m": list(offset), "changes": []}
         channels = {name: np.full((lines, pixels), np.nan) for name in names}
         self.image = Image(channels, width, length, offset, settings, afm.device.identity, details)
 
-    def run(self, on_line: Callable[[Image], None] | None = None) -> Image:
+    @property
+    def _speed(self) -> float:
+        """The default follows the distance loop, which the approach may yet change."""
+        distance, hold = self._afm.resolved.distance, self._hold
+        length = -distance.setpoint / distance.slope
+        longest = _OPEN_STRIDE * (length + max(hold.z, 0.0)) if hold else _STRIDE * length
+        usual = min(abs(self._along) / _DWELL, longest) * distance.bandwidth
+        # Until the AGC has answered, a change of damping moves the turning point as a step in the
+        # ground would. Doubling the damping does so by this many decay lengths.
+        settings = self._afm.resolved
+        lag = min(1.0, decay_rate(settings.sensor) / (2.7 * settings.agc.bandwidth))
+        usual /= math.sqrt(max(1.0, settings.sensor.amplitude * lag / length))
+        return min(self._given_speed or usual, hold.fastest(_ROUGHNESS) if hold else math.inf)
+
+    @property
+    def _line(self) -> int:
+        """The first that is not whole."""
+        return self._taken // (2 * self._pixels)
+
+    def run(self, on_line: OnLine = None) -> Image:
         """A trip, a stop or Ctrl-C returns the pixels so far; once there are any, all faults do."""
-        afm, image = self._afm, self.image
+        image = self.image
+        self._tip.require_approach()
         image.stopped_by = ""
         try:
-            with afm.retracting_on_error():
+            with self._operator.job(), self._tip.attended():
                 self._take(on_line)
-        except (MeasurementError, KeyboardInterrupt) as error:
+        except (FmafmError, KeyboardInterrupt) as error:
             expected = isinstance(error, TrippedError | StoppedError | KeyboardInterrupt)
             if not (expected or self._taken):
                 raise
-            image.stopped_by = str(error) or "interrupted"
-            if self._height is not None:  # with the distance loop open, the tip cannot stay
-                with contextlib.suppress(DeviceError):
-                    afm.retract()
-                    afm.protect()
-        image.completed = self._taken == 2 * image["Topography"].size
-        image.crashed = afm.microscope.crashed if afm.microscope else None
+            if self._line == self._lines:
+                image.details["afterwards"] = str(error) or "interrupted"
+            else:
+                image.stopped_by = str(error) or "interrupted"
+        self._note_changes()
+        image.completed = self._line == self._lines
         return image
 
-    def _take(self, on_line: Callable[[Image], None] | None) -> None:
-        afm, per_line = self._afm, 2 * self._pixels
-        afm.require_z_polarity()
-        oscillate_freely(afm)
-        afm.device.command("stop")
-        if self._height is not None:
-            self._reach_plane()
+    def _take(self, on_line: OnLine) -> None:
+        operator, tip = self._operator, self._tip
+        tip.oscillate_freely()
+        stop_path(self._afm)
+        while self._line < self._lines:
+            operator.catch_up()
+            if tip.state is State.OFF:
+                raise MeasurementError("a new calibration or centre frequency retracted the tip")
+            if self._height is not None:
+                self._find_plane()
+            self._travel(self._start + self._line * self._across)
+            operator.approach()
+            if self._height is None:
+                self._take_lines(on_line)
+                continue
+            try:
+                with tip.holding() as self._hold:
+                    self._reach_plane(self._hold)
+                    self._take_lines(on_line)
+            finally:
+                self._hold = None
+            operator.catch_up()
+            if tip.state is State.APPROACHING:
+                operator.approach()
+
+    def _take_lines(self, on_line: OnLine) -> None:
+        """Until the image is whole, or new settings have to move the tip."""
+        afm, operator = self._afm, self._operator
         # The raster steps to the next line in a pixel's time: too fast if the lines are far apart.
         together = abs(self._across) < 1.5 * abs(self._along)
-        first = self._taken // per_line
-        for line in range(first, first + 1 if together else self._lines):
+        while (line := self._line) < self._lines and not operator.must_move:
+            self._tip.require_down()
             self._travel(self._start + line * self._across)
-            if line == first and self._height is None:
-                approach(afm)
-            self.image.settings, self._taken = afm.resolved, line * per_line
-            path = self._path(self._lines - line if together else 1)
+            self._taken = 2 * line * self._pixels
+            if not self._begun:
+                self.image.settings, self._noted = afm.resolved, len(afm.changes)
+                self.image.details["speed_m_per_s"], self._begun = self._speed, True
+            self._note_changes()
+            path, speed = self._path(self._lines - line if together else 1), self._speed
             start_path(afm, path)
             try:
-                for pixels in follow_path(afm, path):
-                    before = self._taken // per_line
+                for pixels in follow_path(afm, path, lambda: operator.is_waiting):
+                    before = self._line
                     self._store(pixels, line)
-                    if on_line and self._taken // per_line > before:
+                    if on_line and self._line > before:
                         on_line(self.image)
+                    if not operator.must_move:
+                        operator.catch_up()
+                    if operator.must_move or self._speed < speed / 1.5:
+                        stop_path(afm)
+                    self._note_changes()
             finally:
                 self._store(afm.device.pixels(), line)
-        if self._height is not None:
-            approach(afm)
+
+    def _note_changes(self) -> None:
+        changes = self._afm.changes
+        if self._begun:
+            self.image.details["changes"] += [
+                change | {"line": self._line} for change in changes[self._noted :]
+            ]
+        self._noted = len(changes)
 
     def _path(self, lines: int) -> Path:
         return Path(
@@ -170,62 +226,85 @@ class Scan:
 
     def _axes(self, way: complex) -> dict[str, float]:
         """A move by `way`, which follows the plane while the distance loop is open."""
-        dx, dy = self._tilt or (0.0, 0.0)
-        return {"x": way.real, "y": way.imag, "z": dx * way.real + dy * way.imag}
+        return {"x": way.real, "y": way.imag, "z": self._slopes(way) if self._hold else 0.0}
 
-    def _travel(self, target: complex, on_plane: bool = True) -> None:
+    def _slopes(self, way: complex) -> float:
+        dx, dy = self._tilt or (0.0, 0.0)
+        return dx * way.real + dy * way.imag
+
+    def _travel(self, target: complex) -> None:
         now = self._afm.status()
         way = target - complex(now.x_m, now.y_m)
-        change = self._axes(way) | ({} if on_plane else {"z": 0.0})
-        move(self._afm, 0.0 if now.parked else abs(way) / self._speed, **change)
+        if abs(way) > 1e-3 * abs(self._along):
+            move(self._afm, 0.0 if now.parked else abs(way) / self._speed, **self._axes(way))
 
-    def _reach_plane(self) -> None:
-        """Find the plane if need be, and leave the tip at its height with the loop open."""
+    def _find_plane(self) -> None:
+        """Its slopes, and its level for the present set point and amplitude."""
         afm = self._afm
         if self._tilt is None:
             self._fit_plane()
-        elif self._level is None:
-            self._travel(self._middle, on_plane=False)
-            approach(afm)
+        elif self._level_for != self._working_point:
+            self._travel(self._middle)
+            self._operator.approach()
             self._level = afm.average(["z_m"], 3 / afm.resolved.distance.bandwidth)["z_m"]
+        self._level_for = self._working_point
         self.image.details["tilt"] = list(self._tilt or ())
 
-        def height_at(place: complex) -> float:
-            return (self._level or 0) + (self._height or 0) + self._axes(place - self._middle)["z"]
+    @property
+    def _working_point(self) -> tuple[float, float]:
+        return self._afm.resolved.distance.setpoint, self._afm.resolved.sensor.amplitude
+
+    def _reach_plane(self, hold: Hold) -> None:
+        """From the set point at the start of the next line."""
+        afm, height = self._afm, self._height or 0.0
+
+        def height_at(pixel: int, line: int) -> float:
+            place = self._start + pixel * self._along + line * self._across - self._middle
+            return (self._level or 0.0) + height + self._slopes(place)
 
         scanner = afm.resolved.scanner
         for pixel, line in itertools.product((0, self._pixels), (0, self._lines - 1)):
-            z = height_at(self._start + pixel * self._along + line * self._across)
-            if not scanner.z_min <= z <= scanner.z_range / 2:
+            if not scanner.z_min <= height_at(pixel, line) <= scanner.z_range / 2:
                 raise InputError("at this height and tilt, the scan leaves scanner.z_range")
-        if afm.status().parked:
-            self._travel(self._start + self._taken // (2 * self._pixels) * self._across, False)
-        hold_height(afm)
-        now = afm.status()
-        way = height_at(complex(now.x_m, now.y_m)) - now.z_m
-        move(afm, abs(way) / afm.resolved.distance.approach_speed, z=way)
+        lowest = hold.lowest() + self._relief
+        if height < lowest and not afm.settings.given("protection.shift_min"):
+            raise MeasurementError(
+                "at this height, the highest ground would take the frequency shift past "
+                f"protection.shift_min: fly at {format_quantity(lowest, 'm', 3)} or higher, or "
+                "give that limit"
+            )
+        if reason := hold.go(height_at(0, self._line) - hold.level):
+            raise MeasurementError(f"{reason}, before the tip had reached this height")
 
     def _fit_plane(self) -> None:
-        afm, (width, length) = self._afm, self._area["size"]
-        survey = Scan(afm, pixels=self._pixels, lines=_PLANE_LINES, speed=self._speed, **self._area)
+        width, length = self._area["size"]
+        survey = Scan(
+            self._operator,
+            pixels=self._pixels,
+            lines=_PLANE_LINES,
+            speed=self._given_speed,
+            **self._area,
+        )
         survey._take(None)
         z = (survey.image["Topography"] + survey.image["Topography" + BACKWARD]) / 2
         line, pixel = np.nonzero(np.isfinite(z))
         place = survey._start + (pixel + 0.5) * survey._along + line * survey._across - self._middle
         terms = np.stack([np.ones(len(place)), place.real / width, place.imag / length], axis=1)
-        self._level, dx, dy = np.linalg.lstsq(terms, z[line, pixel])[0].tolist()
-        self._tilt = (dx / width, dy / length)
+        plane = np.linalg.lstsq(terms, z[line, pixel])[0]
+        self._level, dx, dy = plane.tolist()
+        self._tilt, self._relief = (dx / width, dy / length), max(z[line, pixel] - terms @ plane)
 
     def _store(self, pixels: Records, first_line: int) -> None:
         if not len(pixels):
             return
-        afm, image, scale = self._afm, self.image, scales(self._afm.resolved)
+        image, scale = self.image, scales(self._afm.resolved)
         shift = pixels.values["shift"] * scale["shift"]
+        amplitude = pixels.values["amplitude"] * scale["amplitude"]
         values = {
             "Topography": pixels.values["z"] * scale["z"],
             "Frequency shift": shift,
-            "Dissipation": dissipation_ev(afm, pixels.values["drive"], shift),
-            "Amplitude": pixels.values["amplitude"] * scale["amplitude"],
+            "Dissipation": dissipation_ev(self._tip, pixels.values["drive"], shift, amplitude),
+            "Amplitude": amplitude,
         }
         if JITTER in image:
             values[JITTER] = pixels.values["jitter"] * scale["jitter"]

@@ -10,24 +10,26 @@ from scipy.ndimage import gaussian_filter1d
 
 from fmafm.driver.device import Floats
 from fmafm.driver.instrument import Instrument, Progress
-from fmafm.driver.results import Trace
+from fmafm.driver.results import StoppedError, Trace
 from fmafm.files.settings import write_settings
-from fmafm.measurements.chirp import Chirp, chirp, lock_in
+from fmafm.measurements.chirp import Chirp
+from fmafm.measurements.sweeper import OVERLOAD, Band, Sweeper
 from fmafm.models.analysis.resonance import Resonance, fit_resonance
 from fmafm.models.analysis.transient import fit_transients, greatest_response, ring_time, settled
 from fmafm.models.coefficients import agc_coefficients, resonance_gain
 from fmafm.models.defaults import assumed, resolve, stated
-from fmafm.models.errors import InputError, MeasurementError
+from fmafm.models.errors import DeviceError, FmafmError, InputError, MeasurementError
 from fmafm.models.profile import Profile
 from fmafm.models.settings import Settings
 from fmafm.models.units import format_quantity
+from fmafm.tip.checks import require_oscillation
+from fmafm.tip.operator import Operator
 
-Band = tuple[float, float]
 Found = tuple[Resonance, Floats, Any]
 """The fit, and the frequencies and settled response that show it."""
 
 _LEVEL = 0.75
-"""The fine sweeps aim for this fraction of full scale, to stand above the thermal motion."""
+"""The fine sweeps aim for this fraction of the largest swing, to stand above the thermal motion."""
 _FINE_SPAN = 4
 """In linewidths."""
 _QUICK_RING = 1e-3
@@ -35,6 +37,12 @@ _QUICK_RING = 1e-3
 _PRECISION = 0.012
 """Sweeps are repeated until Q has this standard error. That of f0 is then 0.006 linewidths."""
 _MOST_SWEEPS = 16
+_PULL = 0.1
+"""In set points. If the sensor oscillates further than this from f0, that becomes the centre."""
+_WEAKEST_DRIVE = 1e-3
+"""Below this part of full drive, the converter has only a few codes for it."""
+_LONGEST = 48.0
+"""Seconds for a sweep: the gateware's timer must outlast it."""
 _LEAK_GAIN = 0.4
 """The most gain round the loop that the feed-through closes through the AGC, past the sensor."""
 _STANDS_OUT = 12
@@ -55,39 +63,48 @@ class Tuning:
         write_settings(path, stated(self.settings), overwrite=overwrite)
 
 
-def tune(afm: Instrument, span: float | None = None, progress: Progress | None = None) -> Tuning:
-    """Search `span` hertz around `sensor.f0`, and put f0, Q, drive gain and phase in force."""
+def tune(operator: Operator, span: float | None = None, progress: Progress | None = None) -> Tuning:
+    """Search `span` hertz around `sensor.f0`, and put what is measured in force."""
+    afm = operator.afm
     told, report = afm.resolved.sensor, progress or (lambda fraction: None)
     if span is not None and not 1e-4 * told.f0 <= span <= 1.4 * told.f0:
         asked, least, most = (
             format_quantity(f * told.f0, "Hz") for f in (span / told.f0, 1e-4, 1.4)
         )
         raise InputError(f"a span of {asked} is out of range (allowed: {least} to {most})")
-    with lock_in(afm):
+    usual = told.model_copy(update={"input_range": None}).full_scale
+    with (
+        operator.job(),
+        operator.tip.lock_in(OVERLOAD * min(1, usual / told.full_scale)) as lock_in,
+    ):
+        sweeper = Sweeper(lock_in, _most_drive(afm))
         band = _band(afm, told.f0, span or told.f0 * max(0.06, 6 / told.quality))
-        coarse, centre, width = _locate(afm, band)
+        coarse, centre, width = _locate(sweeper, band)
         report(0.3)
         linewidth = width / math.sqrt(3)
         if math.pi * linewidth * _QUICK_RING > 1:
-            found = _refine_quick(afm, coarse, centre, linewidth)
+            found = _refine_quick(sweeper, coarse, centre, linewidth)
         else:
-            found = _refine_slow(afm, coarse, centre, report)
+            found = _refine_slow(sweeper, coarse, centre, report)
     if found is None or found[0].quality_error > 0.25 * found[0].quality or found[0].quality < 1:
         raise _nothing_in(band)
     fit, frequency, response = found
 
     measured = {"f0": fit.f0, "quality": fit.quality, "phase": fit.phase}
     measured["drive_gain"] = fit.gain * told.full_scale
-    changes = {"sensor": measured, "pll.center": None}
+    changes: dict[str, Any] = {"sensor": measured | {"noise": None}, "pll.center": None}
+    if told.full_scale != afm.settings.sensor.full_scale:  # auto no longer gives the calibration
+        changes["sensor.input_range"] = told.full_scale
     try:
         settings = afm.settings.updated(changes)
         slower = _agc_limit(settings, afm.profile, abs(fit.feedthrough))
         if slower and not settings.given("agc.bandwidth"):
-            settings = settings.updated({"agc.bandwidth": slower})
-        afm.configure(settings)
+            changes["agc.bandwidth"] = slower
+        operator.configure(changes)
     except InputError as error:
         peak = f"f0 = {format_quantity(fit.f0, 'Hz', 8)} and Q = {fit.quality:.4g}"
         raise MeasurementError(f"the sensor has {peak}, but then {error}") from error
+    warnings = _warnings(afm, fit, slower) + _measure_noise(operator)
     columns = {
         "frequency_hz": frequency,
         "amplitude_m": np.abs(response) * told.full_scale,
@@ -95,7 +112,29 @@ def tune(afm: Instrument, span: float | None = None, progress: Progress | None =
     }
     sweep = Trace(columns, afm.settings, afm.device.identity)
     in_metres = Resonance(**vars(fit) | {"peak": fit.peak * told.full_scale})
-    return Tuning(sweep, in_metres, afm.settings, _warnings(afm, fit, slower))
+    return Tuning(sweep, in_metres, afm.settings, warnings)
+
+
+def _measure_noise(operator: Operator) -> tuple[str, ...]:
+    """By a trial oscillation. The result is a warning if there is none."""
+    tip = operator.tip
+    with operator.job():
+        try:
+            free, settings = tip.try_oscillation(), tip.afm.resolved
+            changes = {"sensor.noise": free.noise}
+            # In a broad line, an error of phase too small to fit pulls the frequency a long way.
+            if abs(free.shift) > _PULL * -settings.distance.setpoint:
+                changes["pll.center"] = settings.pll.center + free.shift
+            operator.configure(changes)
+        except (DeviceError, StoppedError):
+            raise
+        except FmafmError as error:
+            return (f"the noise was not measured: {error}",)
+    try:
+        require_oscillation(tip.registers.design, tip.afm.profile.sample_rate)
+    except InputError as error:
+        return (str(error),)
+    return ()
 
 
 def _agc_limit(settings: Settings, profile: Profile, feedthrough: float) -> float | None:
@@ -110,12 +149,14 @@ def _agc_limit(settings: Settings, profile: Profile, feedthrough: float) -> floa
 
 
 def _warnings(afm: Instrument, fit: Resonance, slower: float | None) -> tuple[str, ...]:
-    sensor, warnings = afm.settings.sensor, list(fit.warnings)
+    sensor, warnings = afm.resolved.sensor, list(fit.warnings)
     if fit.quality_error > 2 * _PRECISION * fit.quality:
         warnings.append(f"noise leaves Q uncertain by {fit.quality_error / fit.quality:.1%}")
     needed = sensor.amplitude / sensor.full_scale / fit.peak
     if needed > 0.8 * _most_drive(afm):
         warnings.append(f"sensor.amplitude needs {needed:.0%} of full drive: amplify the drive")
+    if needed < _WEAKEST_DRIVE:
+        warnings.append(f"sensor.amplitude needs {needed:.2%} of full drive: attenuate the drive")
     if slower or abs(fit.feedthrough) > 0.1:
         limit = f" limits agc.bandwidth to {format_quantity(slower, 'Hz')} and" if slower else ""
         warnings.append(
@@ -142,23 +183,6 @@ def _most_drive(afm: Instrument) -> float:
     return min(afm.settings.agc.drive_limit, 0.99)
 
 
-def _within_range(
-    afm: Instrument, band: Band, duration: float, drive: float, **options: Any
-) -> Chirp:
-    """A chirp, repeated with less drive for as long as it overloads the input."""
-    drive = min(drive, _most_drive(afm))
-    for _ in range(7):
-        sweep = chirp(afm, band, duration, drive, **options)
-        if not sweep.overloaded:
-            return sweep
-        drive /= 3
-        afm.wait(max(duration, 0.02))
-    raise MeasurementError(
-        "the input clips even with little drive: lower the detector's gain or offset, and set "
-        "sensor.input_range to match"
-    )
-
-
 def _bump(sweep: Chirp, rate: float) -> tuple[float, float, bool]:
     """The centre and width of the peak in a sweep at `rate` Hz/s, and whether it stands out.
 
@@ -173,45 +197,51 @@ def _bump(sweep: Chirp, rate: float) -> tuple[float, float, bool]:
     return frequency[excess.argmax()], width, excess.max() > _STANDS_OUT * roughness
 
 
-def _locate(afm: Instrument, band: Band) -> tuple[Chirp, float, float]:
+def _locate(sweeper: Sweeper, band: Band) -> tuple[Chirp, float, float]:
     """Sweep harder and then slower until a peak shows, and close in while that narrows it."""
-    sensor, span = afm.settings.sensor, band[1] - band[0]
+    afm, top = sweeper.afm, sweeper.top
+    sensor, span = afm.resolved.sensor, band[1] - band[0]
+
+    def drive_for(level: float, duration: float) -> float:
+        """For the sensor as it was told. With no signal, that is all there is to go by."""
+        rising = min(1.0, math.pi * sensor.f0 / sensor.quality * math.sqrt(duration / span))
+        return level * top / (resonance_gain(sensor) * rising)
+
     duration = max(0.05, 200 / span)
-    longest = 30 * duration
-    rising = min(1.0, math.pi * sensor.f0 / sensor.quality * math.sqrt(duration / span))
-    drive = 0.1 / (resonance_gain(sensor) * rising)
+    longest = min(30 * duration, _LONGEST)
+    drive = sweeper.gently(band, duration, drive_for(0.1, duration))
     while True:
-        sweep = _within_range(afm, band, duration, drive)
-        drive = float(np.nanmax(sweep.drive))
+        sweep = sweeper.sweep(band, duration, drive)
+        drive = sweeper.drive
         centre, width, found = _bump(sweep, span / duration)
         if found:
             break
-        louder = min(8 * drive, 0.6 * drive / max(sweep.loudest, 1e-3), _most_drive(afm))
-        if louder < 2 * drive:
+        louder = min(8 * drive, 0.6 * top * drive / max(sweep.loudest, 1e-3), sweeper.most_drive)
+        if min(louder, drive_for(1.0, duration)) < 2 * drive:
             duration *= 4
         if duration > longest:
             raise _nothing_in(band)
-        drive = louder
+        drive = min(louder, drive_for(1.0, duration))
 
     while True:
+        sweeper.remember(sweep)
         band = _band(afm, centre, 4 * width)
         wider, span = span, band[1] - band[0]
-        drive *= 0.5 / sweep.loudest * min(1.0, math.sqrt(span / wider))
-        sweep = _within_range(afm, band, duration, drive, ring=duration / 2)
-        drive = float(np.nanmax(sweep.drive))
+        drive = sweeper.drive * 0.5 * top / sweep.loudest * min(1.0, math.sqrt(span / wider))
+        sweep = sweeper.sweep(band, duration, drive, ring=duration / 2)
         centre, width, _ = _bump(sweep, span / duration)
         if 4 * width > span / 2:
             return sweep, centre, width
 
 
-def _refine_quick(afm: Instrument, sweep: Chirp, centre: float, linewidth: float) -> Found | None:
+def _refine_quick(sweeper: Sweeper, sweep: Chirp, centre: float, linewidth: float) -> Found | None:
     """Sweep up and down slowly enough to settle, so that the exact line shape applies at any Q."""
-    least = 0.04
+    afm, least = sweeper.afm, 0.04
     for _ in range(5):
         band = _band(afm, centre, _FINE_SPAN * linewidth)
         duration = max(least, 100 / (math.pi * linewidth))
-        drive = float(np.nanmax(sweep.drive)) * _LEVEL / sweep.loudest
-        sweep = _within_range(afm, band, duration, drive, legs=2)
+        drive = sweeper.drive * _LEVEL * sweeper.top / sweep.loudest
+        sweep = sweeper.sweep(band, duration, drive, legs=2)
         try:
             fit = fit_resonance(*_binned([sweep], [sweep.signal], band))
             frequency, response = _binned([sweep], [settled(sweep, fit)], band)
@@ -226,23 +256,24 @@ def _refine_quick(afm: Instrument, sweep: Chirp, centre: float, linewidth: float
     return None if fit.mirrored else (fit, frequency, response)
 
 
-def _refine_slow(afm: Instrument, sweep: Chirp, centre: float, report: Progress) -> Found | None:
+def _refine_slow(sweeper: Sweeper, sweep: Chirp, centre: float, report: Progress) -> Found | None:
     """Cross the peak in about one ring time and listen for another, as often as noise requires."""
+    afm, level = sweeper.afm, _LEVEL * sweeper.top
     fit = fit_transients([sweep], centre, 10 * sweep.step)
     fit = fit_transients([sweep], fit.f0, 10 * sweep.step)
     if not sweep.frequency.min() < fit.f0 < sweep.frequency.max():
         return None
     sweeps: list[Chirp] = []
     for _ in range(_MOST_SWEEPS):
-        planned, ring = fit, min(ring_time(fit), 30.0)
+        planned, ring = fit, min(ring_time(fit), _LONGEST / 3)
         span, duration = _FINE_SPAN / (math.pi * ring), max(ring, 0.02)
-        if greatest_response(fit, span, duration) * _most_drive(afm) < 0.7 * _LEVEL:
+        if greatest_response(fit, span, duration) * sweeper.most_drive < 0.7 * level:
             duration = max(3 * ring, 0.02)
         left = np.nanmean(np.abs(sweep.signal[-3:])) * math.exp(-duration / ring / 2)
-        drive = max(_LEVEL - left, 0.2) / greatest_response(fit, span, duration)
+        drive = max(level - left, level / 4) / greatest_response(fit, span, duration)
         band, listen = _band(afm, fit.f0, span), max(0.8 * ring, min(4 * ring, 0.02))
         step = min(ring / 100, 0.01)
-        sweep = _within_range(afm, band, duration, drive, ring=listen, step=step)
+        sweep = sweeper.sweep(band, duration, drive, ring=listen, step=step)
         sweeps.append(sweep)
         fit = fit_transients(sweeps, fit.f0, ring / 8)
         error = fit.quality_error / fit.quality

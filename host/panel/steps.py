@@ -5,7 +5,7 @@ from typing import Any
 
 from PySide6.QtWidgets import QFormLayout, QGroupBox, QSpinBox, QWidget
 
-from fmafm import Controller, Image, Tuning
+from fmafm import Controller, Image, TrippedError, Tuning
 from fmafm.panel.image import ImagePage
 from fmafm.panel.plots import Page
 from fmafm.panel.resonance import ResonancePage
@@ -14,6 +14,7 @@ from fmafm.panel.widgets import Field, button, column, label, quantity, row
 from fmafm.panel.worker import Job, Link, Worker
 
 _TUNING, _APPROACHING, _SCANNING = "Tuning", "Approaching", "Scanning"
+_ZEROING = "Zeroing Δf"
 
 
 def _group(title: str, fields: dict[str, Any], action: Any) -> QGroupBox:
@@ -57,6 +58,10 @@ class Steps(QWidget):
         self.lift = Field("constant Δf", "With feedback off, fly this far above the set point")
 
         self.tune = button("Tune", self._tune, "Retract, find the resonance, and oscillate")
+        self.zero = button("Zero Δf", self._zero, "Retract, and take the present frequency as f0")
+        self.drive_off = button(
+            "Drive off", worker.stop_drive, "Cancel every job, retract, and stop the drive"
+        )
         self.approach = button("Approach", self._approach, "Lower the tip to the set point")
         self.scan = button("Scan", self._scan, "Approach if need be, and take an image")
         self.stop = button("Stop", worker.stop, "End every job. A tip under feedback stays there")
@@ -71,7 +76,7 @@ class Steps(QWidget):
             "Height": self.lift,
         }
         layout = column(
-            _group("1  Tune", {"Span": self.span}, self.tune),
+            _group("1  Tune", {"Span": self.span}, row(self.tune, self.zero, self.drive_off)),
             _group("2  Approach", {"Set point": self.setpoint.widget}, self.approach),
             _group("3  Scan", frame, row(self.scan, self.stop, self.resume)),
             _group("4  Save", {}, self.save),
@@ -85,8 +90,13 @@ class Steps(QWidget):
         ready = worker.link is not Link.DOWN and worker.microscope
         tripped = (status := worker.status) is not None and bool(status.faults)
         self.tune.setEnabled(ready and _TUNING not in pending)
-        for step, job in ((self.approach, _APPROACHING), (self.scan, _SCANNING)):
+        for step, job in (
+            (self.zero, _ZEROING),
+            (self.approach, _APPROACHING),
+            (self.scan, _SCANNING),
+        ):
             step.setEnabled(ready and not tripped and job not in pending)
+        self.drive_off.setEnabled(ready)
         self.stop.setEnabled(bool(pending))
         self.resume.setEnabled(worker.resumable and not pending)
         self.setpoint.show(worker.settings, worker.resolved)
@@ -111,6 +121,12 @@ class Steps(QWidget):
                 worker.on_notice(f"{found}. Next, approach.", "good")
 
         worker.submit(Job(_TUNING, run, done))
+
+    def _zero(self) -> None:
+        def done(_: None) -> None:
+            self._worker.on_notice("Δf is zero, with the tip retracted.", "good")
+
+        self._worker.submit(Job(_ZEROING, Controller.zero_shift, done))
 
     def _with_setpoint(self, run: Callable[[Controller], Any]) -> Callable[[Controller], Any]:
         change = self.setpoint.change
@@ -147,6 +163,8 @@ class Steps(QWidget):
         def clear(afm: Controller) -> None:
             afm.retract()  # which forgets any scan, so that `resume` moves nothing
             afm.resume()
+            if faults := afm.status().faults:
+                raise TrippedError(faults)
 
         def done(_: None) -> None:
             self._worker.on_notice("The trip is cleared. The tip stays retracted.", "plain")

@@ -107,6 +107,16 @@ class Worker:
             self._cancel(self._retract)
             self.reconnect()
 
+    def stop_drive(self) -> None:
+        """Like `retract`, and then turn the drive off."""
+
+        def done(_: None) -> None:
+            self.on_notice("The tip is retracted, and the drive is off.", "plain")
+
+        with self._wake:
+            self.retract()
+            self.submit(Job("Stopping the drive", Controller.stop_oscillation, done))
+
     def stop(self) -> None:
         """Cancel every job. A tip that is under feedback stays there."""
         with self._wake:

@@ -14,7 +14,6 @@ from fmafm.driver.device import Floats
 from fmafm.driver.opening import open_instrument
 from fmafm.driver.results import Trace
 from fmafm.driver.rows import fastest_rate
-from fmafm.measurements.oscillation import oscillate
 from fmafm.models.channels import pack
 from fmafm.models.coefficients import decay_rate, pll_coefficients
 from fmafm.models.defaults import resolve
@@ -24,6 +23,7 @@ from fmafm.models.profile import Profile, profile_for
 from fmafm.models.settings import Settings
 from fmafm.studies.bench_rig import CARRIERS, PLAIN, Loop, Tone
 from fmafm.studies.bench_table import BOARD, Row, Table, fixed, si
+from fmafm.tip.owner import Tip
 
 _RIPPLE_CASES = (
     ("icebreaker", "tracking", 121.3e3, 1e3),
@@ -150,7 +150,7 @@ def noise_spectrum(
 ) -> tuple[Floats, Floats]:
     """The free sensor's S_Δf in Hz²/Hz, with the loop's and the rows' responses divided out."""
     afm = open_instrument(device, profile_for("icebreaker"), settings)
-    oscillate(afm)
+    Tip(afm).oscillate()
     rate = min(20 * afm.resolved.pll.bandwidth, fastest_rate(afm.device, 1))
     rows = Trace.joined(list(afm.record(["frequency_shift_hz"], rate, seconds)))
     rate = rows.details["rate_hz"]

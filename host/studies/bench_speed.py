@@ -18,12 +18,12 @@ from amaranth.sim import Simulator
 
 from fmafm.driver.opening import open_instrument
 from fmafm.hdl.core import Core
-from fmafm.measurements.motion import approach
 from fmafm.models.errors import MeasurementError
 from fmafm.models.profile import Profile, profile_for
 from fmafm.models.settings import Settings
 from fmafm.studies.bench_rig import Tone
 from fmafm.studies.bench_table import BOARD, Row, Table, count, fixed, si
+from fmafm.tip.owner import Tip
 
 _COCOTB_BENCH = Path(__file__).parents[2] / "cocotb_tests" / "speed.py"
 _LEAST_SPEEDS = {"twin": 0.1, "golden model": 3.0}
@@ -70,7 +70,7 @@ def _python(*arguments: str | Path) -> str:
 def closed_loop_speed(device: str, profile: Profile, cpu_seconds: float) -> float:
     """Simulated seconds per second, with the tip engaged and the host polling."""
     afm = open_instrument(device, profile, Settings())
-    approach(afm)
+    Tip(afm).approach()
     start, begun = time.process_time(), afm.device.time()
     while time.process_time() - start < cpu_seconds:
         afm.wait(0.02)

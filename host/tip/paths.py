@@ -1,25 +1,18 @@
-"""Moving the tip: the approach, straight moves, and paths of pixels."""
+"""Paths for the raster: straight moves, and lines of pixels."""
 
-import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 
 from fmafm.driver.device import Records
 from fmafm.driver.instrument import Instrument
 from fmafm.hdl.registers import REGISTERS
-from fmafm.measurements.oscillation import oscillate
 from fmafm.models.channels import pack
-from fmafm.models.defaults import assumed
 from fmafm.models.errors import InputError, MeasurementError
 from fmafm.models.units import format_quantity
 
 _PATIENCE = 30
 """A raster is stuck if nothing moves in this many periods of the distance loop's bandwidth, or
 if it is this many times slower than it should be with Z at a limit."""
-_SLOPE_STEP = 0.7
-"""The slope is measured between the set point and this fraction of it."""
-_SLOPE_TOLERANCE = 1.3
-"""The distance loop is designed anew if the slope is off by more than this factor."""
 
 
 @dataclass(frozen=True)
@@ -75,8 +68,11 @@ def start_path(afm: Instrument, path: Path) -> None:
     )
 
 
-def follow_path(afm: Instrument, path: Path) -> Iterator[Records]:
-    """The pixels of a path that has started, as they come. Raises if protection trips."""
+def follow_path(afm: Instrument, path: Path, wake: Callable[[], bool] = bool) -> Iterator[Records]:
+    """The pixels of a path that has started, as they come, or none if `wake` says so.
+
+    Raises if protection trips.
+    """
     device = afm.device
     patience = _PATIENCE / afm.resolved.distance.bandwidth
     usual = path.dwell * (1 if path.recorded else path.pixels)
@@ -86,7 +82,7 @@ def follow_path(afm: Instrument, path: Path) -> Iterator[Records]:
 
         def news(batch: list[Records] = batch) -> bool:
             batch[:] = [device.pixels()]
-            return bool(len(batch[0]) or afm.faults or not device.flag("busy"))
+            return bool(len(batch[0]) or afm.faults or not device.flag("busy") or wake())
 
         if afm.until(news, patience):
             pinned = 0.0
@@ -106,6 +102,10 @@ def follow_path(afm: Instrument, path: Path) -> Iterator[Records]:
     afm.check()
 
 
+def stop_path(afm: Instrument) -> None:
+    afm.device.command("stop")
+
+
 def move(afm: Instrument, duration: float = 0.0, **change: float) -> None:
     """Move in a straight line by `change` (x, y, z), in `duration` or at the slew limit."""
     scanner = afm.resolved.scanner
@@ -118,103 +118,3 @@ def move(afm: Instrument, duration: float = 0.0, **change: float) -> None:
     start_path(afm, path)
     for _ in follow_path(afm, path):
         pass
-
-
-def hold_height(afm: Instrument) -> None:
-    """Open the distance loop, so that only `move` and paths change Z. The watchdog stays on."""
-    afm.check()
-    afm.protect(approaching=True)
-    armed = round(afm.device.read("protect")["protect"]) & ~pack("protect", "flip")
-    afm.device.write({"z_mode": 0, "protect": armed, "command": pack("command", "release")})
-
-
-def approach(
-    afm: Instrument, coarse_step: Callable[[], object] | None = None, max_steps: int = 1000
-) -> None:
-    """Lower the tip under feedback until Δf reaches the set point, and leave the loop closed.
-
-    Each time Z runs out, the tip retracts and `coarse_step` is called.
-    """
-    afm.require_z_polarity()
-    oscillate(afm)
-    fresh, steps = afm.status().parked, 0
-    with afm.retracting_on_error():
-        while not _descend(afm):
-            afm.retract()
-            if coarse_step is None or steps >= max_steps:
-                tried = f" after {steps} coarse steps" if coarse_step else ""
-                raise MeasurementError(
-                    f"Z is at the end of its range, and the surface is not in reach{tried}"
-                )
-            coarse_step()
-            steps += 1
-            afm.wait(2 / afm.resolved.agc.bandwidth)
-            oscillate(afm)
-        unknown = fresh or afm.settings.distance.slope is None
-        if unknown and not (afm.settings.given("distance.slope") or afm.emulated):
-            _adapt_to_slope(afm)
-
-
-def _descend(afm: Instrument) -> bool:
-    """Whether the set point lies within Z's range."""
-    settings = afm.resolved
-    distance, scanner = settings.distance, settings.scanner
-    now = afm.status()
-    if now.parked and now.frequency_shift_hz <= 0.9 * distance.setpoint:
-        shift = format_quantity(now.frequency_shift_hz, "Hz")
-        raise MeasurementError(
-            f"the frequency shift is already {shift} with the tip retracted: run `fmafm tune`, or "
-            "back the coarse motor off"
-        )
-
-    def at_end() -> bool:
-        return now.z_m < scanner.z_min + 1e-4 * scanner.z_range
-
-    def ended() -> bool:
-        nonlocal now
-        now = afm.status()
-        afm.check()
-        return at_end() or now.frequency_shift_hz <= 0.9 * distance.setpoint
-
-    afm.protect(approaching=True)
-    try:
-        afm.device.write(
-            {"z_mode": pack("z_mode", "feedback"), "command": pack("command", "release")}
-        )
-        longest = 3 * scanner.z_range / distance.approach_speed + 100 / distance.bandwidth
-        afm.until(ended, longest, "the frequency shift does not reach the set point")
-        if at_end():
-            return False
-    finally:
-        afm.protect()
-    afm.wait(1.5 / distance.bandwidth)
-    afm.check()
-    return True
-
-
-def _adapt_to_slope(afm: Instrument) -> None:
-    """dΔf/dz = Δf·d(ln Δf)/dz, from a step of the set point away from the surface."""
-
-    def point(fraction: float) -> tuple[float, float]:
-        afm.device.write({"shift_setpoint": fraction * distance.setpoint / afm.resolved.pll.range})
-        afm.wait(1 / distance.bandwidth)
-        means = afm.average(["z_m", "frequency_shift_hz"], 3 / distance.bandwidth)
-        afm.check()
-        return means["z_m"], means["frequency_shift_hz"]
-
-    for _ in range(3):
-        distance = afm.resolved.distance
-        try:
-            far_z, far_shift = point(_SLOPE_STEP)
-            near_z, near_shift = point(1.0)
-        except BaseException:
-            afm.device.write({"shift_setpoint": distance.setpoint / afm.resolved.pll.range})
-            raise
-        slope = distance.slope
-        if near_z < far_z and near_shift < far_shift < 0:
-            found = distance.setpoint * math.log(far_shift / near_shift) / (far_z - near_z)
-            if not 1 / _SLOPE_TOLERANCE < found / slope < _SLOPE_TOLERANCE:
-                slope = max(found, slope / 4)  # a smaller slope means more gain: go there in steps
-        afm.configure(assumed(afm.settings, "distance", slope=slope))
-        if slope == distance.slope:
-            break

@@ -1,0 +1,241 @@
+"""From far away to the set point: a search under feedback, and then strides with the loop open.
+
+The search stops at a small part of the set point, which even a sharp tip gives well before
+contact. The strides measure how Δf grows. That gives the slope for the distance loop, and shows a
+set point that lies at or beyond the minimum of Δf before the tip gets there.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from fmafm.models.defaults import WORKING_DISTANCE, typical_slope
+from fmafm.models.errors import MeasurementError
+from fmafm.models.ground import Ground
+from fmafm.models.units import format_quantity
+from fmafm.tip.height import Height, gap_scatter, headroom, loop_noise, safe_jump
+from fmafm.tip.registers import Registers, State
+
+_CONTACT = 0.25
+"""The search ends at this part of the set point."""
+_SEARCH_GAIN = 2.0
+"""Where the search ends, Δf is at most 2/3 as steep as at the set point, whatever the tip."""
+_NEAR = 0.4e-9
+"""Below this gap, a set point is taken only if Δf goes on to `_ROOM` times it."""
+_ROOM = 1.3
+_SHARP, _EASED = 0.47e-9, 0.6e-9
+"""A set point on auto that is nearer than the first gap is moved out to the second."""
+_FAR = 20e-9
+"""This much higher, only a force of long range is left."""
+_AT_THE_END = "Z is at the end of its range, and the set point is not in reach"
+_WEAKEST = 0.14
+"""It is not moved for a tip this much weaker than a typical one: the loops would be too slow."""
+
+
+class OutOfRangeError(MeasurementError):
+    """Z is at its lower end."""
+
+
+@dataclass(frozen=True)
+class Arrival:
+    """The tip stands at the set point, where Δf has this slope."""
+
+    slope: float
+
+
+@dataclass(frozen=True)
+class Eased:
+    """The tip is sharp, and should go to this smaller set point."""
+
+    setpoint: float
+
+
+def measure_zero(registers: Registers, setpoint: float) -> None:
+    """Take Δf here for that of the free sensor, or refuse it."""
+    settings = registers.settings
+    zero = registers.afm.sample(5 / settings.distance.bandwidth, 20)["shift"]
+    shift, noise = format_quantity(zero, "Hz", 3), loop_noise(settings)
+    if zero < min(setpoint + max(-0.1 * setpoint, 3 * noise), 0.5 * setpoint):
+        raise MeasurementError(
+            f"the frequency shift is already {shift} with the tip retracted: run zero_shift or "
+            "`fmafm tune`, lower scanner.bias, or back the coarse motor off"
+        )
+    given = registers.design.settings.given("protection.shift_max")
+    highest = settings.protection.shift_max - 5 * noise if given else -setpoint
+    if zero > highest and settings.protection.enabled:
+        raise MeasurementError(
+            f"the frequency shift is +{shift} with the tip retracted: run zero_shift or "
+            f"`fmafm tune`{', or raise protection.shift_max' * given}"
+        )
+    registers.zero = zero
+
+
+def _threshold(registers: Registers, target: float) -> float:
+    settings = registers.settings
+    usual = min(_CONTACT * -settings.distance.setpoint, 1.5 * safe_jump(settings))
+    return min(max(usual, 3.5 * loop_noise(settings)), target / 2)
+
+
+def search(registers: Registers, setpoint: float, abandon: Callable[[], bool]) -> None:
+    """Lower the tip until Δf has begun to fall, or `abandon` says so. The loop is then open."""
+    afm, settings, k = registers.afm, registers.settings, registers.design.values
+    distance, scanner = settings.distance, settings.scanner
+    threshold = _threshold(registers, registers.zero - setpoint)
+    steepest = max(distance.slope, typical_slope(settings.sensor, distance.setpoint))
+    gain = min(_SEARCH_GAIN * distance.slope / steepest, 1000 / k["distance_kp"])
+    error = min(k["approach_error"] / gain, threshold / settings.pll.range)
+    speed = gain * k["distance_ki"] * error * afm.profile.frame_rate * scanner.z_range / 2
+    loop = {name: gain * k[name] for name in ("distance_ki", "distance_kp")}
+    loop |= {"shift_setpoint": (registers.zero - threshold) / settings.pll.range}
+
+    def ended() -> bool:
+        attraction = registers.zero - afm.sample(0.5 / distance.bandwidth, 3)["shift"]
+        if attraction > 0.75 * threshold or abandon():
+            return True
+        if (
+            afm.device.flag("z_at_limit")
+            and afm.status().z_m < scanner.z_min + scanner.z_range / 1e4
+        ):
+            raise OutOfRangeError(_AT_THE_END)
+        return False
+
+    with registers.overriding(loop | {"approach_error": error}):
+        registers.state, registers.searching = State.APPROACHING, True
+        registers.write("release")
+        longest = 5 * scanner.z_range / speed + 100 / distance.bandwidth
+        afm.until(ended, longest, "the frequency shift does not reach the set point")
+    registers.enter(State.APPROACHING)
+
+
+class Descent:
+    """The strides to `setpoint`, from a height on the stable side of the minimum of Δf.
+
+    With `movable`, the set point may be made smaller for a sharp tip. `zeroed` says that Δf far
+    from the surface has just been measured. Otherwise f0 may have drifted since.
+    """
+
+    def __init__(self, registers: Registers, setpoint: float, movable: bool, zeroed: bool) -> None:
+        self.zeroed = zeroed
+        self._registers, self._setpoint, self._movable = registers, setpoint, movable
+        self._target = registers.zero - setpoint
+        self.height = Height(registers)
+        self._judged = registers.settings.protection.enabled and not registers.afm.emulated
+
+    @property
+    def _ground(self) -> Ground:
+        return self.height.ground
+
+    def run(self) -> Arrival | Eased | None:
+        """None if the search must go on: there is no surface here, or the tip has gone up again."""
+        height = self.height
+        start = height.read()
+        if start.attraction < 0.4 * _threshold(self._registers, self._target):
+            return None
+        if not self._back_off(0.6 * min(start.attraction, self._target)):
+            self._zero_again()  # f0 has moved, or the force reaches far
+            return None
+        height.glide(min(max(self._ground.deepest.z, start.z) + height.code / 2, height.z))
+        if not self._close_in(self._target):
+            return self._give_up()
+        z, slope = self._where(self._target)
+        if self._judged and self._ground.gap() < _NEAR:
+            self._movable = False
+            if not self._close_in(_ROOM * self._target):
+                return self._give_up()
+        height.glide(max(z, self._ground.deepest.z - self._ground.stride()))
+        return Arrival(float(slope))
+
+    def _back_off(self, attraction: float) -> bool:
+        """Rise until the attraction is that weak, and say whether it became so."""
+        height, distance = self.height, self.height.settings.distance
+        way = max(min(-distance.setpoint / distance.slope, WORKING_DISTANCE), height.code)
+        while self._ground.readings[0].attraction >= attraction:
+            level = self._ground.readings[0].attraction < self._target / 2 and height.z > _FAR
+            if level or height.room_above < height.code:
+                return False
+            height.lift(way)
+            height.read()
+            way *= 1.6
+        readings = self._ground.readings
+        if deep := [r for r in readings if r.attraction > 1.1 * self._target]:
+            self._ground.readings = [r for r in readings if r.z > deep[0].z]
+        return True
+
+    def _zero_again(self) -> None:
+        self.height.lift(_FAR - self.height.z)
+        measure_zero(self._registers, self._setpoint)
+        self.zeroed = True
+
+    def _close_in(self, target: float) -> bool:
+        """Stride until the attraction is at `target`, or say that it must not go so far."""
+        height, ground = self.height, self._ground
+        while True:
+            if self._judged and self._alarmed():
+                if not (ground.has_turned() or self._is_damped()):
+                    self._read_again()
+                if self._alarmed():
+                    return False
+            last = ground.deepest
+            if last.attraction > 0.93 * target or headroom(self._registers, last.attraction) < 0:
+                return True
+            if height.room_below < height.code:
+                raise OutOfRangeError(_AT_THE_END)
+            left = math.log(target / max(last.attraction, last.noise)) * ground.decay_length()
+            height.stride_in(max(0.9 * left, height.code))
+            # Near the peak a stride changes Δf by little, so each reading must be good to 1.5 %.
+            noise = loop_noise(height.settings) / max(last.attraction, last.noise)
+            near = self._judged and not self._movable and ground.gap(1.0) < _NEAR
+            height.read(min(max((noise / 0.015) ** 2 / 4.7, 1.0), 16.0) if near else 1.0)
+
+    def _is_sharp(self) -> bool:
+        margin = gap_scatter(self.height.settings) / 4
+        return self._movable and self._ground.as_van_der_waals()[0] < _SHARP + margin
+
+    def _alarmed(self) -> bool:
+        if self._is_sharp() or self._ground.flattens(2.0):
+            return True
+        return self.height.is_too_near() or self._is_damped()
+
+    def _is_damped(self) -> bool:
+        height = self.height
+        near_full = height.drive > 0.7 * height.settings.agc.drive_limit and height.damping > 0.3
+        return near_full or height.is_stalling()
+
+    def _read_again(self) -> None:
+        """The readings behind an alarm, for longer. The tip ends where it was."""
+        height, ground, z = self.height, self._ground, self.height.z
+        for old in {ground.window()[0].z: 0, ground.base().z: 0}:
+            if old > z:
+                height.glide(old + height.code / 2)
+                height.read(6.0)
+        height.glide(z)
+        height.read(6.0)
+
+    def _where(self, attraction: float) -> tuple[float, float]:
+        """The height of that attraction, and the slope there, by the power law."""
+        ground = self._ground
+        last, gap = ground.deepest, ground.gap()
+        there = gap * (max(last.attraction, last.noise) / attraction) ** (1 / ground.exponent)
+        return last.z + there - gap, attraction * ground.exponent / there
+
+    def _give_up(self) -> Eased | None:
+        if not self.zeroed:
+            self._zero_again()
+            return None
+        ground, zero = self._ground, self._registers.zero
+        strength = ground.as_van_der_waals()[1]
+        eased = strength * ground.typical(_EASED + gap_scatter(self.height.settings) / 4)
+        eased = min(eased, (0.5 if ground.flattens() else 0.7) * ground.peak)
+        setpoint = float(f"{zero - eased:.3g}")
+        if self._movable and strength > _WEAKEST and setpoint < 0:
+            outside = [r.z for r in ground.window() if r.attraction < eased]
+            self.height.glide(outside[0] if outside else ground.readings[0].z)
+            return Eased(setpoint)
+        wanted, found, advised = (
+            format_quantity(f, "Hz", 3) for f in (self._setpoint, zero - ground.peak, setpoint)
+        )
+        cause = "the sample damps it too much" if self._is_damped() else "it is near contact"
+        raise MeasurementError(
+            f"the set point of {wanted} is out of this tip's reach: {cause} at {found}, "
+            f"so it was retracted. Try distance.setpoint = {advised}"
+        )

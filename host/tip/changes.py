@@ -1,0 +1,79 @@
+"""What a change of settings asks of a running microscope."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from fmafm.driver.instrument import Design, Instrument
+from fmafm.models.defaults import typical_setpoint, value_of
+from fmafm.models.settings import SPECS, Settings
+
+_CALIBRATIONS = (
+    *("pll.center", "pll.range", "pll.loop"),
+    *("scanner.xy_range", "scanner.z_range", "sensor.full_scale"),
+)
+_OF_THE_WORKING_POINT = ("distance.slope", "distance.setpoint")
+
+
+def differences(old: Settings, new: Settings) -> dict[str, Any]:
+    """The keys that differ, with their new values."""
+    return {
+        key: value_of(new, key)
+        for key in SPECS
+        if value_of(old, key) != value_of(new, key) or new.given(key) > old.given(key)
+    }
+
+
+def still_found(afm: Instrument, new: Settings, running: bool) -> dict[str, float]:
+    """What the controller has measured or fixed that holds for `new` too."""
+    changed = differences(afm.settings, new)
+    stale = ["pll.range"]
+    if changed.keys() & {"sensor.amplitude", "sensor.stiffness", "distance.setpoint"}:
+        stale += _OF_THE_WORKING_POINT
+    if "sensor.input_range" in changed or abs(new.sensor.f0 / afm.settings.sensor.f0 - 1) > 0.01:
+        stale += ["sensor.noise", *_OF_THE_WORKING_POINT]
+    eased = afm.found.get("distance.setpoint") if "distance.setpoint" not in changed else None
+    found = {key: value for key, value in afm.found.items() if key not in stale}
+    if eased and "sensor.noise" not in stale:  # the tip is as sharp as it was
+        ratio = typical_setpoint(new.sensor) / typical_setpoint(afm.settings.sensor)
+        found["distance.setpoint"] = eased * ratio
+    if running and (new.pll.center or new.sensor.f0) == afm.resolved.pll.center:
+        found["pll.range"] = afm.resolved.pll.range  # the loop's state is in units of it
+    return found
+
+
+@dataclass(frozen=True)
+class Change:
+    old: Design
+    new: Design
+
+    def _differs(self, key: str) -> bool:
+        return value_of(self.old.resolved, key) != value_of(self.new.resolved, key)
+
+    @property
+    def recalibrates(self) -> bool:
+        """The running loops' states would mean something else, so they must stop."""
+        return any(map(self._differs, _CALIBRATIONS))
+
+    @property
+    def restarts(self) -> bool:
+        """The drive cannot take this while it runs."""
+        level_bound = self.amplitude and not self.new.resolved.pll.normalise
+        return self._differs("sensor.phase") or self._differs("agc.detector") or level_bound
+
+    @property
+    def amplitude(self) -> bool:
+        return self._differs("sensor.amplitude")
+
+    @property
+    def bias(self) -> bool:
+        return self.old.values["bias"] != self.new.values["bias"]
+
+    @property
+    def setpoint(self) -> bool:
+        old, new = (design.resolved.distance.setpoint for design in (self.old, self.new))
+        return not math.isclose(old, new, rel_tol=0.01)
+
+    @property
+    def moves_tip(self) -> bool:
+        return self.recalibrates or self.restarts or self.amplitude or self.bias or self.setpoint

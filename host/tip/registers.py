@@ -1,0 +1,148 @@
+"""What the microscope's registers should hold: a design, the state's modes, and overrides."""
+
+import contextlib
+import enum
+from collections.abc import Iterator, Mapping
+
+from fmafm.driver.instrument import Design, Instrument
+from fmafm.models.channels import FAULTS, pack
+from fmafm.models.defaults import Resolved
+
+_THRESHOLDS = {
+    "shift_min": min,
+    "shift_max": max,
+    "flip_margin": max,
+    "amplitude_min": min,
+    "amplitude_max": max,
+}
+"""Each is a register and a `protection` setting. The function picks the looser of two values."""
+_OFF = {"drive_enable": 0, "pll_mode": 0, "agc_mode": 0}
+
+
+class State(enum.Enum):
+    OFF = "off"
+    TUNING = "tuning"
+    STARTING = "starting"
+    OSCILLATING = "oscillating"
+    APPROACHING = "approaching"
+    ENGAGED = "engaged"
+    HOLDING = "holding height"
+    TRIPPED = "tripped"
+
+
+def looser(*values: Mapping[str, float]) -> dict[str, float]:
+    """Thresholds that trip only where all of `values` would."""
+    return {name: pick(each[name] for each in values) for name, pick in _THRESHOLDS.items()}
+
+
+class Registers:
+    """Every write is worked out afresh from all of these, so none of them can undo another."""
+
+    design: Design
+    """The one that runs. During a transition it may differ from the one that is reported."""
+
+    def __init__(self, afm: Instrument) -> None:
+        self.afm = afm
+        self.state = State.OFF
+        self.searching = False
+        """Whether the tip falls under feedback, so that a flip of Δf's slope is a fault."""
+        self.zero = 0.0
+        """Δf far from the surface, in hertz, when it was last measured."""
+        self.free_drive: float | None = None
+        """The drive for each metre of amplitude far from the surface, once it is measured."""
+        self.attraction = 0.0
+        """How far Δf may be from that while the distance loop is open; zero while it is closed."""
+        self.bias: float | None = None
+        """In volts, while a ramp or a curve has it."""
+        self.modes: dict[str, float] = dict(_OFF)
+        self._layers: list[dict[str, float]] = []
+        self._written: dict[str, float] = {}
+
+    @property
+    def settings(self) -> Resolved:
+        return self.design.resolved
+
+    def wanted(self) -> dict[str, float]:
+        """The guard's settings come before `drive_enable`, which a request applies in order."""
+        values = {**self.design.values, "start_timeout": 0, "drive_manual": 0.0}
+        if not self.design.settings.given("protection.shift_max"):
+            risen = values["shift_max"] + max(self.zero, 0.0) / self.settings.pll.range
+            values["shift_max"] = min(risen, 0.999)
+        if self.bias is not None:
+            values["bias"] = min(2 * self.bias / self.settings.scanner.bias_range, 1 - 2**-15)
+        values |= {"protect": self._protect(), "z_mode": self._feedback(), **self.modes}
+        for layer in self._layers:
+            values |= layer
+        return values
+
+    def _feedback(self) -> int:
+        return pack("z_mode", feedback=self.searching or self.state is State.ENGAGED)
+
+    def _protect(self) -> int:
+        limits = self.settings.protection
+        armed = dict.fromkeys((*FAULTS, "drive"), limits.enabled)
+        armed["flip"] &= self.searching
+        armed["lock"] &= self.state is not State.STARTING  # it comes and goes at a small amplitude
+        armed["clipping"] &= self.state is not State.OSCILLATING  # there a glitch harms nothing
+        armed["host"] &= limits.host_timeout > 0
+        attended = self.state in (State.APPROACHING, State.HOLDING)
+        return pack("protect", **armed, approaching=attended)
+
+    def write(self, *commands: str) -> None:
+        """Bring the device up to date, and then give `commands`, in one request."""
+        values = self.wanted()
+        news = {name: value for name, value in values.items() if self._written.get(name) != value}
+        for name in news:  # a request that is interrupted may have acted or not
+            self._written.pop(name, None)
+        if news or commands:
+            self.afm.device.write(news | {"command": pack("command", *commands)})
+        self._written = values
+
+    def enter(self, state: State, *commands: str) -> None:
+        self.state, self.searching = state, False
+        self.write(*commands)
+
+    def switch_off(self, *commands: str) -> None:
+        """The drive goes first: the guard would take the opening of the PLL for a fault."""
+        self.modes, self.state, self.searching = dict(_OFF), State.OFF, False
+        self._written.pop("drive_enable", None)
+        self.afm.device.write({"drive_enable": 0, "command": pack("command", *commands)})
+        if self.afm.in_charge:
+            self.write()
+        else:
+            self.afm.device.write(_OFF)
+
+    def reset(self, design: Design) -> None:
+        """Begin again with a device whose contents are unknown."""
+        self.design, self.state, self.searching, self.zero = design, State.OFF, False, 0.0
+        self.modes, self._written, self.attraction, self.bias = dict(_OFF), {}, 0.0, None
+
+    @contextlib.contextmanager
+    def overriding(self, values: Mapping[str, float]) -> Iterator[dict[str, float]]:
+        """`values` count from the next write on; the block may change them through what it gets.
+
+        Nothing is written when the block ends, so that the caller can first make the tip safe.
+        """
+        layer = dict(values)
+        self._layers.append(layer)
+        try:
+            yield layer
+        finally:
+            self._layers = [other for other in self._layers if other is not layer]
+
+    def run(self, design: Design) -> None:
+        """Change to `design`. Loops that narrow still hold their old noise for a while."""
+        old, new = self.settings, design.resolved
+        narrower = any(
+            1.2 * after < before
+            for before, after in (
+                (old.pll.detector_bandwidth, new.pll.detector_bandwidth),
+                (old.distance.bandwidth, new.distance.bandwidth),
+            )
+        )
+        before, self.design = self.wanted(), design
+        if narrower and self.modes["drive_enable"]:
+            with self.overriding(looser(before, self.wanted())):
+                self.write()
+                self.afm.wait(0.5 / new.distance.bandwidth + 1 / new.pll.detector_bandwidth)
+        self.write()

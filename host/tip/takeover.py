@@ -1,0 +1,36 @@
+"""Putting a client's settings in force on a device that may be running another client's."""
+
+from fmafm.hdl.registers import REGISTERS
+from fmafm.models.channels import SOURCES
+from fmafm.tip.registers import Registers, State
+
+_WORKING_POINT = ("center", "range", "drive_phase", "amplitude_setpoint", "bias")
+
+
+def take_over(registers: Registers) -> dict[str, float] | None:
+    """Restart the device; or, if its loops run at this design's working point, leave them running.
+
+    The result is then their register values, which the caller replaces once it has measured what
+    the other client had: the noise and the slope.
+    """
+    afm, design = registers.afm, registers.design
+    device, source = afm.device, SOURCES.index("emulator" if afm.emulated else "converter")
+    found = device.read("source", "pll_mode", "agc_mode", "z_mode", *design.values)
+    engaged = not device.flag("parked")
+    same = all(
+        abs(found[name] - design.values[name]) <= REGISTERS[name].step
+        for name in (*_WORKING_POINT, *["shift_setpoint"] * engaged)
+    )
+    # A reset leaves the modes in their memory, but stops the loops.
+    running = found["source"] == source and afm.oscillating and not afm.was_reset
+    if not (same and running and (found["z_mode"] or not engaged)):
+        device.restart(source, registers.wanted())
+        registers.write("clear_flags")
+        return None
+    registers.modes |= {name: found[name] for name in ("pll_mode", "agc_mode")}
+    registers.modes["drive_enable"] = 1
+    registers.state = State.ENGAGED if engaged else State.OSCILLATING
+    device.command("stop")
+    device.stop_rows()
+    device.discard()
+    return found
