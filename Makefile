@@ -14,7 +14,7 @@ demo: .venv/installed
 test: .venv/installed-dev
 	$(PYTEST)
 
-# The long tests: hundreds of injected faults, full scans, random designs.
+# The long tests: random working days, injected faults, full scans, random designs.
 soak: .venv/installed-dev
 	$(PYTEST) -m slow
 

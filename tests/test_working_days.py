@@ -1,0 +1,56 @@
+"""Random working days with catalogue sensors. Each batch has its own seed."""
+
+import collections
+
+import pytest
+from catalogue import SENSORS
+from hypothesis import HealthCheck, Phase, seed, settings
+from hypothesis.stateful import run_state_machine_as_test
+from working_day import WorkingDay
+
+# Batches, days in each, and the most requests in a day. Narrow loops make a qPlus day several times
+# as long to simulate as a lever's, so it gets fewer.
+SOAK = {
+    ("model", "stiff lever"): (17, 20, 6),
+    ("model", "soft lever"): (17, 20, 6),
+    ("model", "lever in water"): (12, 20, 6),
+    ("model", "qPlus"): (4, 20, 6),
+    ("rtl", "stiff lever"): (2, 8, 3),
+    ("rtl", "soft lever"): (2, 8, 3),
+    ("rtl", "lever in water"): (1, 5, 3),
+    ("rtl", "qPlus"): (1, 3, 3),
+}
+BATCHES = [
+    *(("model", kind, 0, 2, 4) for kind in SENSORS),
+    *(
+        pytest.param(*where, 1 + batch, days, steps, marks=pytest.mark.slow)
+        for where, (batches, days, steps) in SOAK.items()
+        for batch in range(batches)
+    ),
+]
+
+
+def run_days(device, kind, batch, days, steps):
+    shared = {"device": device, "kind": kind, "tally": collections.Counter(), "microscopes": set()}
+    machine = type("Day", (WorkingDay,), shared)
+    run_state_machine_as_test(
+        seed(f"{device} {kind} {batch}")(machine),
+        settings=settings(
+            max_examples=days,
+            stateful_step_count=steps,
+            phases=[Phase.generate],
+            deadline=None,
+            database=None,
+            suppress_health_check=list(HealthCheck),
+        ),
+    )
+    return machine.tally + collections.Counter(microscopes=len(machine.microscopes))
+
+
+@pytest.mark.parametrize(("device", "kind", "batch", "days", "steps"), BATCHES)
+def test_no_day_has_contact_a_trip_or_a_lost_result(
+    device, kind, batch, days, steps, record_property
+):
+    tally = run_days(device, kind, batch, days, steps)
+    record_property("tally", dict(tally))
+    assert tally["days"] >= days
