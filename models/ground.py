@@ -151,7 +151,9 @@ class Ground:
         before, last = self.readings[-2:][0], self.deepest
         if before.attraction > max(last.attraction, 6 * last.noise):  # it may be the peak already
             stride = min(stride, (before.z - last.z) / 3)
-        return max(stride, _FINEST)
+        # An offset of Δf makes the curve look flat. A typical tip would be no nearer than this.
+        typical_gap = _GAPS[np.flatnonzero(self._curve >= min(self.peak, self._curve.max()))[-1]]
+        return max(min(stride, float(typical_gap) / 4), _FINEST)
 
     def steepness(self) -> float:
         """A bound on |da/dz| within the next stride."""

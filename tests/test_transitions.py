@@ -12,6 +12,7 @@ from fmafm.driver.instrument import Instrument
 from fmafm.driver.opening import Setup
 from fmafm.files.gwy import read_container
 from fmafm.models import forces
+from fmafm.models.ground import Ground, Reading
 from fmafm.tip.registers import State
 
 WATER = {"sensor": {"f0": 140e3, "stiffness": 35, "quality": 7, "amplitude": 0.4e-9}}
@@ -172,6 +173,16 @@ def test_f0_drifts_while_the_height_is_held(drift):
 
     assert afm.scan("1 nm", pixels=4, height=0, tilt=(0, 0), on_line=on_line).completed
     assert_at_set_point(afm)
+
+
+def test_an_offset_of_the_shift_does_not_make_the_strides_long():
+    """Flat readings, as after a drift of f0. A typical tip gives a quarter of its set point at
+    0.7 nm·4^(1/n), which is 1.8 nm at most."""
+    settings = fmafm.connect("model").resolved_settings
+    ground, attraction = Ground(settings.sensor), -settings.distance.setpoint / 4
+    for z in (12e-9, 6e-9, 0.0):
+        ground.add(Reading(z, attraction * (1 - z / 30e-9), 0.1))
+    assert ground.decay_length() > 10e-9 and ground.stride() < 1.8e-9 / 4
 
 
 def test_a_curve_turns_back_past_the_minimum_before_contact():
