@@ -247,6 +247,7 @@ class Scan:
             self._travel(self._middle)
             self._operator.approach()
             self._level = afm.average(["z_m"], 3 / afm.resolved.distance.bandwidth)["z_m"]
+            afm.check()  # a trip would have put the top of Z's range into that mean
         self._level_for = self._working_point
         self.image.details["tilt"] = list(self._tilt or ())
 
