@@ -8,8 +8,8 @@ from amaranth import Module, Signal
 from amaranth.build import Platform
 
 from fmafm.boards.converters.base import Converter
-from fmafm.models.errors import InputError
-from fmafm.models.profile import Profile
+from fmafm.models.vocabulary.errors import InputError
+from fmafm.models.vocabulary.profile import Profile
 
 T = TypeVar("T")
 PinMap = Mapping[str, str]

@@ -13,8 +13,8 @@ from fmafm.boards.board import DEFAULT_WIRING, Wiring
 from fmafm.boards.cache import cached_build
 from fmafm.boards.synthesis import synthesise
 from fmafm.boards.top import Design
-from fmafm.models.errors import InputError, MeasurementError
-from fmafm.models.profile import profile_for
+from fmafm.models.tables.images import profile_for
+from fmafm.models.vocabulary.errors import InputError, MeasurementError
 
 DEFAULT_SEED = 1
 Progress = Callable[[float], object]

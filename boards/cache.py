@@ -9,7 +9,7 @@ from pathlib import Path
 import filelock
 import platformdirs
 
-from fmafm.models.errors import DeviceError
+from fmafm.models.vocabulary.errors import DeviceError
 
 
 def cache_folder() -> Path:

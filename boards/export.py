@@ -4,10 +4,10 @@ from amaranth import Module
 from amaranth.lib import wiring
 from amaranth.lib.wiring import In, Out
 
-from fmafm.boards.instrument import uart_for
+from fmafm.boards.chassis import uart_for
 from fmafm.hdl.core import Core
 from fmafm.hdl.verilog import to_verilog
-from fmafm.models.profile import Profile
+from fmafm.models.vocabulary.profile import Profile
 
 MODULE = "fmafm_core"
 

@@ -12,7 +12,7 @@ from serial.tools import list_ports
 from fmafm.boards.board import Board, choose
 from fmafm.boards.platforms import BOARDS
 from fmafm.boards.tools import FLOWS
-from fmafm.models.errors import DeviceError, InputError
+from fmafm.models.vocabulary.errors import DeviceError, InputError
 
 _LIMIT_SECONDS = 600
 _LIMIT_BYTES = 16 << 20

@@ -59,7 +59,7 @@ def block_shares(design: Design, depth: int = 2) -> dict[str, dict[str, int]]:
     def visit(module: str, path: tuple[str, ...]) -> None:
         for name, cell in modules[module]["cells"].items():
             if cell["type"].startswith("top.") or "fmafm" in cell["type"]:
-                named = "$" not in name and name != "instrument"
+                named = "$" not in name and name != "chassis"
                 visit(cell["type"], (*path, name)[:depth] if named else path)
             for pattern, kind, count in _KINDS:
                 if re.fullmatch(pattern, cell["type"]):

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
 
-from fmafm.models.errors import DeviceError
+from fmafm.models.vocabulary.errors import DeviceError
 
 # Each tool's package. Going through Python needs nothing on the PATH.
 _PACKAGES = {

@@ -9,11 +9,11 @@ from amaranth.lib import io
 from amaranth.lib.wiring import Component
 
 from fmafm.boards.board import DEFAULT_WIRING, Board, Fpga, Wiring, choose
+from fmafm.boards.chassis import Chassis, converter_pins
 from fmafm.boards.converters.base import Ports, pad_input, pad_output
-from fmafm.boards.instrument import Instrument, converter_pins
 from fmafm.boards.platforms import BOARDS
 from fmafm.hdl.core import Core
-from fmafm.models.profile import Profile
+from fmafm.models.vocabulary.profile import Profile
 
 
 @dataclass(frozen=True)
@@ -80,13 +80,11 @@ class _Top(Elaboratable):
             pad_output(m, port(f"high_{pin}", [pin], "o"), 1)
 
         m.domains.sync = sync = ClockDomain(reset_less=True)
-        m.submodules.instrument = instrument = Instrument(
+        m.submodules.chassis = chassis = Chassis(
             board, design.profile, design.wiring, design.make_core(), ports
         )
-        board.pll(m, platform, design.profile.clock_hz, sync.clk, instrument.pll_locked)
-        m.d.comb += instrument.restart.eq(
-            pad_input(m, platform.request(*board.reset_button, dir="-"))
-        )
-        pad_output(m, platform.request(*board.locked_led, dir="-"), instrument.locked)
-        pad_output(m, platform.request(*board.tripped_led, dir="-"), instrument.tripped)
+        board.pll(m, platform, design.profile.clock_hz, sync.clk, chassis.pll_locked)
+        m.d.comb += chassis.restart.eq(pad_input(m, platform.request(*board.reset_button, dir="-")))
+        pad_output(m, platform.request(*board.locked_led, dir="-"), chassis.locked)
+        pad_output(m, platform.request(*board.tripped_led, dir="-"), chassis.tripped)
         return m

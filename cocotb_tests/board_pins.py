@@ -10,7 +10,7 @@ from amaranth.lib.wiring import In, Out
 from cocotb.triggers import ClockCycles
 from runner import start
 
-from fmafm.boards.instrument import Instrument, converter_pins
+from fmafm.boards.chassis import Chassis, converter_pins
 
 PARALLEL_ADCS = {"an9238": "AD9238", "an108": "AD9280"}
 
@@ -30,23 +30,23 @@ class BoardPins(wiring.Component):
             for group, ports in self.ports.items()
             for name, port in ports.items()
         }
-        self.instrument = Instrument(
+        self.chassis = Chassis(
             design.board, design.profile, design.wiring, design.make_core(), self.ports
         )
         members = {
             name: (In if port.direction is io.Direction.Input else Out)(len(port))
             for name, port in self.pins.items()
         }
-        super().__init__(members | dict(self.instrument.signature.members))
+        super().__init__(members | dict(self.chassis.signature.members))
 
     def elaborate(self, platform):
         m = Module()
-        m.submodules.instrument = instrument = self.instrument
+        m.submodules.chassis = chassis = self.chassis
         for name, port in self.pins.items():
             pin = getattr(self, name)
             m.d.comb += port.i.eq(pin) if port.direction is io.Direction.Input else pin.eq(port.o)
-        m.d.comb += [instrument.pll_locked.eq(self.pll_locked), instrument.restart.eq(self.restart)]
-        m.d.comb += [self.locked.eq(instrument.locked), self.tripped.eq(instrument.tripped)]
+        m.d.comb += [chassis.pll_locked.eq(self.pll_locked), chassis.restart.eq(self.restart)]
+        m.d.comb += [self.locked.eq(chassis.locked), self.tripped.eq(chassis.tripped)]
         return m
 
 

@@ -3,7 +3,7 @@
 from cocotb.triggers import FallingEdge, Timer
 from runner import bench_parameters, start
 
-from fmafm.models.profile import profile_for
+from fmafm.models.tables.images import profile_for
 
 PERIOD_PS = 10_000
 BOARDS = ("icebreaker", "ulx3s")

@@ -15,15 +15,15 @@ from amaranth.lib.wiring import In, Out
 from clocked import begin, clocks, put, signed_value
 from cocotb.triggers import FallingEdge, RisingEdge
 
-from fmafm.hdl.formats import FULL_SCALE, OPERAND_BITS, WORD_BITS
 from fmafm.hdl.link.bus import Access
-from fmafm.hdl.register import Storage
-from fmafm.hdl.registers import REGISTERS
 from fmafm.hdl.slow.engine import Engine
 from fmafm.hdl.slow.program import Condition, Program
 from fmafm.hdl.slow.schedule import LATENCY
 from fmafm.models.golden.loop import GoldenModel
-from fmafm.models.profile import profile_for
+from fmafm.models.tables.images import profile_for
+from fmafm.models.tables.registers import REGISTERS
+from fmafm.models.vocabulary.formats import FULL_SCALE, OPERAND_BITS, WORD_BITS
+from fmafm.models.vocabulary.register import Storage
 
 PROFILE = profile_for("icebreaker")
 LSB = 2.0 ** (1 - OPERAND_BITS)

@@ -29,7 +29,7 @@ async def takes_samples(dut):
 
 if __name__ == "__main__":
     from fmafm.hdl.core import Core
-    from fmafm.models.profile import profile_for
+    from fmafm.models.tables.images import profile_for
 
     profile, samples = profile_for(sys.argv[1]), int(sys.argv[2])
     with tempfile.TemporaryDirectory() as scratch:

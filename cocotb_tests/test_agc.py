@@ -10,8 +10,8 @@ from routine import LSB, Bench, Routine, on_grid
 from runner import run_bench
 
 from fmafm.hdl.blocks.agc import agc, drive_output
-from fmafm.models.channels import pack
 from fmafm.models.golden import control
+from fmafm.models.vocabulary.status import pack
 
 SETTINGS = {
     "agc_mode": pack("agc_mode", "run"),

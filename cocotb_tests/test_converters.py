@@ -13,7 +13,7 @@ from runner import bench_parameters, run_bench
 from fmafm.boards.board import Wiring
 from fmafm.boards.top import Design
 from fmafm.hdl.core import Core
-from fmafm.models.profile import profile_for
+from fmafm.models.tables.images import profile_for
 
 ECHO_CLOCKS = 2
 BOOT_NS = 32_000

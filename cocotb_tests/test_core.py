@@ -12,16 +12,18 @@ from host_link import ByteLink, call
 from runner import run_bench
 
 from fmafm.hdl.core import Core
-from fmafm.hdl.formats import WORD_BITS
 from fmafm.hdl.guard import RETRACTED
-from fmafm.models.channels import FAULTS, PIXEL_CHANNELS, SOURCES, STATUS, pack
-from fmafm.models.coefficients import coefficients
-from fmafm.models.defaults import resolve
+from fmafm.models.design.coefficients import coefficients
+from fmafm.models.design.defaults import resolve
 from fmafm.models.golden.loop import GoldenModel
-from fmafm.models.microscope import Microscope, advance
-from fmafm.models.profile import START_CLOCKS, profile_for
-from fmafm.models.samples import Sample
-from fmafm.models.settings import Settings
+from fmafm.models.tables.images import profile_for
+from fmafm.models.tables.settings import Settings
+from fmafm.models.virtual.dynamics import advance
+from fmafm.models.virtual.microscope import Microscope
+from fmafm.models.virtual.samples import Sample
+from fmafm.models.vocabulary.formats import WORD_BITS
+from fmafm.models.vocabulary.profile import START_CLOCKS
+from fmafm.models.vocabulary.status import FAULTS, PIXEL_CHANNELS, SOURCES, STATUS, pack
 
 PROFILE = profile_for("icebreaker")
 SETTINGS = {

@@ -10,7 +10,7 @@ from routine import Bench, Routine
 from runner import run_bench
 
 from fmafm.hdl.blocks.emulator import emulator
-from fmafm.models.profile import profile_for
+from fmafm.models.tables.images import profile_for
 
 PROFILE = profile_for("icebreaker", "emulator")
 ANGLE, CODE = 2 * math.pi / 10, 2.0**-15

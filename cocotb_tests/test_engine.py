@@ -14,10 +14,10 @@ from routine import Routine, access, collect_records, flushed, write_words
 from runner import bench_parameters, run_bench
 
 from fmafm.hdl.link.bus import Access
-from fmafm.hdl.register import GAIN, Register, Storage
 from fmafm.hdl.slow.program import ALWAYS, Kind, Role, Sum
 from fmafm.hdl.slow.schedule import WRITE
-from fmafm.models.profile import profile_for
+from fmafm.models.tables.images import profile_for
+from fmafm.models.vocabulary.register import GAIN, Register, Storage
 
 PROFILE = replace(profile_for("ulx3s"), steps_per_frame=4)
 FRAME = PROFILE.clocks_per_step * PROFILE.steps_per_frame

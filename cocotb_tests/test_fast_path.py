@@ -11,7 +11,7 @@ from exact import awkward
 from runner import run_bench
 
 from fmafm.hdl.fast.path import QUADRATURE, RESIDUAL, SUMS, FastPath, sums_ready
-from fmafm.models.profile import profile_for
+from fmafm.models.tables.images import profile_for
 
 WAVE_ERROR = 3.35
 """In LSBs at full scale, as in the NCO's bench. Rounding a product adds half an LSB."""

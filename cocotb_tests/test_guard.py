@@ -6,7 +6,7 @@ from clocked import begin, clocks, pulse, put
 from runner import run_bench
 
 from fmafm.hdl.guard import AXES, CAUSES, RETRACTED, Guard
-from fmafm.models.channels import FAULTS, SIGNAL_FAULTS
+from fmafm.models.vocabulary.status import FAULTS, SIGNAL_FAULTS
 
 FASTEST, WATCHDOG, START = 2**16 - 1, 4, 2
 SENSED = [name for name in FAULTS if name not in ("host", "start")]

@@ -13,12 +13,12 @@ from routine import LSB, Bench, Routine
 from runner import run_bench
 
 from fmafm.hdl.blocks.jitter import jitter_monitor
-from fmafm.hdl.formats import BOOST
+from fmafm.models.design.pll import filter_coefficients
 from fmafm.models.golden import jitter as golden
-from fmafm.models.jitter_sampling import LONGEST_WINDOW, ROOT_FRAMES
 from fmafm.models.papers.vanassche import filter_terms
-from fmafm.models.pll_design import filter_coefficients
-from fmafm.models.profile import profile_for
+from fmafm.models.tables.images import profile_for
+from fmafm.models.vocabulary.formats import BOOST
+from fmafm.models.vocabulary.sampling import LONGEST_WINDOW, ROOT_FRAMES
 
 PROFILE = replace(profile_for("icebreaker", "jitter"), samples_per_step=3, steps_per_frame=4)
 LEVEL, SECANT, WINDOW = 0.5, 1.25, 40

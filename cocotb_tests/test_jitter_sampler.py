@@ -12,8 +12,8 @@ from fmafm.hdl.fast.path import RESIDUAL
 from fmafm.hdl.fast.sampler import Sampler
 from fmafm.models.golden import jitter as golden
 from fmafm.models.golden.loop import GoldenModel
-from fmafm.models.jitter_sampling import ANGLE_BITS
-from fmafm.models.profile import profile_for
+from fmafm.models.tables.images import profile_for
+from fmafm.models.vocabulary.sampling import ANGLE_BITS
 
 BIN = 2 * math.pi / 2**ANGLE_BITS
 

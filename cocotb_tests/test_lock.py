@@ -7,9 +7,9 @@ from runner import run_bench
 
 from fmafm.hdl.blocks.detector import Detected
 from fmafm.hdl.blocks.lock import lock_detector
-from fmafm.hdl.formats import COUNT, FULL_SCALE
 from fmafm.hdl.slow.program import Kind
 from fmafm.models.golden import pll as golden
+from fmafm.models.vocabulary.formats import COUNT, FULL_SCALE
 
 FRAMES = 4
 SETTINGS = {"lock_rate": 0.5, "lock_phase": 0.3, "lock_frames": FRAMES, "signal_min": 0.1}

@@ -10,10 +10,10 @@ from routine import LSB, Bench, Routine, on_grid
 from runner import run_bench
 
 from fmafm.hdl.blocks.loop_filter import loop_filter
-from fmafm.hdl.formats import FULL_SCALE
+from fmafm.models.design.pll import filter_coefficients
 from fmafm.models.golden import pll as golden
-from fmafm.models.pll_design import filter_coefficients
-from fmafm.models.profile import profile_for
+from fmafm.models.tables.images import profile_for
+from fmafm.models.vocabulary.formats import FULL_SCALE
 
 PROFILE = replace(profile_for("icebreaker"), clocks_per_sample=54)  # room for the bench's copies
 STEPS = PROFILE.steps_per_frame

@@ -13,7 +13,7 @@ from runner import run_bench
 
 from fmafm.hdl.fast.nco import COS, DRIVE, LOOKUP, NCO, SIN
 from fmafm.hdl.fast.timing import Pacer
-from fmafm.models.profile import profile_for
+from fmafm.models.tables.images import profile_for
 
 SPUR_LIMITS_DBC = {"icebreaker": -90, "ulx3s": -100}
 

@@ -14,10 +14,10 @@ from fmafm.hdl.blocks.pll import pll
 from fmafm.hdl.fast.path import FastPath
 from fmafm.hdl.processor import add_processor
 from fmafm.hdl.slow.program import ALWAYS
-from fmafm.models.coefficients import pll_coefficients
-from fmafm.models.defaults import resolve_pll
-from fmafm.models.profile import profile_for
-from fmafm.models.settings import Settings
+from fmafm.models.design.coefficients import pll_coefficients
+from fmafm.models.design.defaults import resolve_pll
+from fmafm.models.tables.images import profile_for
+from fmafm.models.tables.settings import Settings
 
 CENTER = 200e3
 SETTLING = 6

@@ -8,7 +8,7 @@ from runner import bench_parameters, run_bench
 
 from fmafm.boards.board import Wiring
 from fmafm.boards.top import Design
-from fmafm.models.profile import profile_for
+from fmafm.models.tables.images import profile_for
 
 
 def make_design(board, z_retract):

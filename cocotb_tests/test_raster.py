@@ -10,8 +10,8 @@ from runner import run_bench
 from fmafm.hdl.blocks.distance import distance_control
 from fmafm.hdl.blocks.raster import raster
 from fmafm.hdl.slow.program import ALWAYS
-from fmafm.models.channels import pack
 from fmafm.models.golden import control
+from fmafm.models.vocabulary.status import pack
 
 SETTINGS = {
     "raster_pixels": 3,

@@ -6,8 +6,8 @@ from routine import PROFILE, Bench, Routine, collect_records
 from runner import run_bench
 
 from fmafm.hdl.blocks.streams import pixels, rows
-from fmafm.hdl.formats import FULL_SCALE
-from fmafm.models.channels import PIXEL_CHANNELS, ROW_CHANNELS, pack, present
+from fmafm.models.vocabulary.formats import FULL_SCALE
+from fmafm.models.vocabulary.status import PIXEL_CHANNELS, ROW_CHANNELS, pack, present
 
 IN_ROWS = present(ROW_CHANNELS, PROFILE.features)
 IN_PIXELS = present(PIXEL_CHANNELS, PROFILE.features)

@@ -7,10 +7,10 @@ from pathlib import Path
 import typer.main
 
 from fmafm.cli import build_app
-from fmafm.hdl.registers import REGISTERS, map_hash
-from fmafm.models.channels import STATUS
-from fmafm.models.settings import SPECS
-from fmafm.models.units import format_quantity
+from fmafm.models.tables.registers import REGISTERS, map_hash
+from fmafm.models.tables.settings import SPECS
+from fmafm.models.vocabulary.status import STATUS
+from fmafm.models.vocabulary.units import format_quantity
 
 FOLDER = Path(__file__).parent
 GENERATED = re.compile(r"(<!-- generated -->\n).*(<!-- end -->)", re.DOTALL)

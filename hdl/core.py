@@ -12,7 +12,6 @@ from fmafm.hdl.fast.nco import DRIVE
 from fmafm.hdl.fast.path import DRIVE_OUT, FastPath
 from fmafm.hdl.fast.sampler import Sampler
 from fmafm.hdl.fast.timing import Pacer, aligned
-from fmafm.hdl.formats import CONVERTER_BITS, COUNT, WORD_FRACTION
 from fmafm.hdl.guard import RETRACTED, Guard
 from fmafm.hdl.identity import design_hash
 from fmafm.hdl.link.bus import Access, Space
@@ -21,8 +20,9 @@ from fmafm.hdl.link.link import Link
 from fmafm.hdl.link.ring import Ring
 from fmafm.hdl.microscope import microscope
 from fmafm.hdl.processor import add_processor
-from fmafm.hdl.register import Storage
-from fmafm.hdl.registers import (
+from fmafm.hdl.slow.engine import ADDRESSES, Engine
+from fmafm.hdl.slow.program import Condition, Program
+from fmafm.models.tables.registers import (
     MAGIC,
     PROTOCOL_VERSION,
     REGISTERS,
@@ -30,10 +30,10 @@ from fmafm.hdl.registers import (
     map_hash,
     registers_of,
 )
-from fmafm.hdl.slow.engine import ADDRESSES, Engine
-from fmafm.hdl.slow.program import Condition, Program
-from fmafm.models.channels import COMMANDS, FAULTS, SOURCES, STATUS
-from fmafm.models.profile import Profile
+from fmafm.models.vocabulary.formats import CONVERTER_BITS, COUNT, WORD_FRACTION
+from fmafm.models.vocabulary.profile import Profile
+from fmafm.models.vocabulary.register import Storage
+from fmafm.models.vocabulary.status import COMMANDS, FAULTS, SOURCES, STATUS
 
 _WORD = signed(CONVERTER_BITS)
 _CONVERTER, _REPLAY, _EMULATOR = map(SOURCES.index, ("converter", "replay", "emulator"))

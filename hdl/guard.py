@@ -4,9 +4,9 @@ from amaranth import Cat, Const, Module, Mux, Signal, Value, signed
 from amaranth.lib import data, wiring
 from amaranth.lib.wiring import In, Out
 
-from fmafm.hdl.formats import CONVERTER_BITS, SLEW_BITS, START_BITS
-from fmafm.models.channels import FAULTS, SIGNAL_FAULTS
-from fmafm.models.profile import START_CLOCKS, WATCHDOG_CLOCKS
+from fmafm.models.vocabulary.formats import CONVERTER_BITS, SLEW_BITS, START_BITS
+from fmafm.models.vocabulary.profile import START_CLOCKS, WATCHDOG_CLOCKS
+from fmafm.models.vocabulary.status import FAULTS, SIGNAL_FAULTS
 
 RETRACTED = 2 ** (CONVERTER_BITS - 1) - 1
 AXES = data.StructLayout(dict.fromkeys(("x", "y", "z", "bias"), signed(CONVERTER_BITS)))

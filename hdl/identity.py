@@ -7,8 +7,8 @@ from pathlib import Path
 
 _SOURCES = (
     ("hdl", ("**/*.py",)),
-    ("boards", ("converters/*.py", "platforms/*.py", "board.py", "instrument.py", "top.py")),
-    ("models", ("channels.py", "jitter_sampling.py", "profile.py")),
+    ("boards", ("converters/*.py", "platforms/*.py", "board.py", "chassis.py", "top.py")),
+    ("models", ("vocabulary/status.py", "vocabulary/sampling.py", "tables/images.py")),
 )
 
 

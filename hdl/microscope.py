@@ -12,10 +12,10 @@ from fmafm.hdl.blocks.pll import Tracked
 from fmafm.hdl.blocks.raster import raster
 from fmafm.hdl.blocks.streams import pixels
 from fmafm.hdl.fast.path import FastPath
-from fmafm.hdl.formats import CONVERTER_BITS
 from fmafm.hdl.guard import Guard
 from fmafm.hdl.slow.program import Condition, Program, Variable
-from fmafm.models.channels import FAULTS, SWITCHES
+from fmafm.models.vocabulary.formats import CONVERTER_BITS
+from fmafm.models.vocabulary.status import FAULTS, SWITCHES
 
 
 def microscope(

@@ -7,9 +7,9 @@ from amaranth import Module
 from fmafm.hdl.blocks.pll import step_lead
 from fmafm.hdl.fast.path import FastPath
 from fmafm.hdl.fast.timing import Pacer
-from fmafm.hdl.register import Register
 from fmafm.hdl.slow.engine import Engine
 from fmafm.hdl.slow.program import Program
+from fmafm.models.vocabulary.register import Register
 
 
 def add_processor(

@@ -7,14 +7,14 @@ from amaranth.lib.wiring import In, Out
 from fmafm.hdl.blocks.pll import pll
 from fmafm.hdl.fast.path import FastPath
 from fmafm.hdl.fast.timing import aligned
-from fmafm.hdl.formats import CONVERTER_BITS
 from fmafm.hdl.processor import add_processor
-from fmafm.hdl.registers import REGISTERS
 from fmafm.hdl.slow.program import ALWAYS, Program
-from fmafm.models.coefficients import pll_coefficients
-from fmafm.models.defaults import resolve_pll
-from fmafm.models.profile import profile_for
-from fmafm.models.settings import Settings
+from fmafm.models.design.coefficients import pll_coefficients
+from fmafm.models.design.defaults import resolve_pll
+from fmafm.models.tables.images import profile_for
+from fmafm.models.tables.registers import REGISTERS
+from fmafm.models.tables.settings import Settings
+from fmafm.models.vocabulary.formats import CONVERTER_BITS
 
 
 class PLL(wiring.Component):

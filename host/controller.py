@@ -23,13 +23,13 @@ from fmafm.measurements.jitter_meter import Jitter
 from fmafm.measurements.replay import as_record
 from fmafm.measurements.scan import Scan
 from fmafm.measurements.spectroscopy import Curve, Spectroscopy, ends
-from fmafm.models.advisor import Prediction
-from fmafm.models.errors import InputError, MeasurementError
-from fmafm.models.microscope import Microscope
-from fmafm.models.profile import profile_for
-from fmafm.models.samples import Sample
-from fmafm.models.settings import Settings
-from fmafm.models.units import parse_quantity
+from fmafm.models.design.advisor import Prediction
+from fmafm.models.tables.images import profile_for
+from fmafm.models.tables.settings import Settings
+from fmafm.models.virtual.microscope import Microscope
+from fmafm.models.virtual.samples import Sample
+from fmafm.models.vocabulary.errors import InputError, MeasurementError
+from fmafm.models.vocabulary.units import parse_quantity
 from fmafm.tip.changes import still_found
 from fmafm.tip.operator import Operator
 from fmafm.tip.owner import Tip

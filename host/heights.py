@@ -8,9 +8,9 @@ from dataclasses import replace
 
 from fmafm.driver.opening import Setup
 from fmafm.measurements.spectroscopy import Curve
-from fmafm.models.errors import InputError
-from fmafm.models.forces import CRASH_GAP
-from fmafm.models.units import format_quantity
+from fmafm.models.vocabulary.errors import InputError
+from fmafm.models.vocabulary.forces import CRASH_GAP
+from fmafm.models.vocabulary.units import format_quantity
 
 
 class Heights:

@@ -13,8 +13,8 @@ from numba import types
 
 from fmafm.hdl.core import Core
 from fmafm.hdl.verilog import to_verilog
-from fmafm.models.dynamics import State, advance
-from fmafm.models.profile import Profile
+from fmafm.models.virtual.dynamics import State, advance
+from fmafm.models.vocabulary.profile import Profile
 from fmafm.sim.toolchain import FAST, shared_library
 
 PLANT = types.float64(types.CPointer(types.float64), types.int64, *[types.float64] * 5)

@@ -7,7 +7,7 @@ from amaranth.lib import wiring
 
 from fmafm.boards.converters.base import DAC, Converter, Ports, offset_binary, pad_output
 from fmafm.boards.converters.serial import SerialWriter
-from fmafm.models.profile import Profile
+from fmafm.models.vocabulary.profile import Profile
 
 _FRAME_CLOCKS = 34
 

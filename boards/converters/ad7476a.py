@@ -6,7 +6,7 @@ from amaranth import Cat, Module, Signal
 from amaranth.lib import wiring
 
 from fmafm.boards.converters.base import ADC, Converter, Ports, offset_binary, pad_input, pad_output
-from fmafm.models.profile import Profile
+from fmafm.models.vocabulary.profile import Profile
 
 _FRAME_CLOCKS = 32
 _RELEASE_AND_QUIET = 36e-9 + 50e-9

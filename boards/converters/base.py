@@ -12,7 +12,7 @@ from amaranth import Cat, Module, Value, signed
 from amaranth.lib import io, wiring
 from amaranth.lib.wiring import In, Out
 
-from fmafm.models.profile import Profile
+from fmafm.models.vocabulary.profile import Profile
 
 Ports = Mapping[str, io.PortLike]
 

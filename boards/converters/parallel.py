@@ -15,7 +15,7 @@ from fmafm.boards.converters.base import (
     pad_input,
     pad_output,
 )
-from fmafm.models.profile import Profile
+from fmafm.models.vocabulary.profile import Profile
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,8 +6,8 @@ from math import pi
 from amaranth import signed
 
 from fmafm.hdl.fast.path import FastPath
-from fmafm.hdl.formats import BOOST, FULL_SCALE
 from fmafm.hdl.slow.program import Program, Variable, boost
+from fmafm.models.vocabulary.formats import BOOST, FULL_SCALE
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,8 @@
 """Automatic distance control."""
 
 from fmafm.hdl.blocks.pi import increment
-from fmafm.hdl.formats import TOP
 from fmafm.hdl.slow.program import Condition, Program, Variable
+from fmafm.models.vocabulary.formats import TOP
 
 
 def distance_error(p: Program, shift: Variable) -> tuple[Variable, Variable]:

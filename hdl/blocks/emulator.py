@@ -5,10 +5,10 @@ from amaranth import Signal, Value, signed
 from fmafm.hdl.blocks.pll import step_lead
 from fmafm.hdl.fast.nco import DRIVE
 from fmafm.hdl.fast.path import DRIVE_OUT
-from fmafm.hdl.formats import CONVERTER_BITS
 from fmafm.hdl.slow.program import Program, boost
 from fmafm.hdl.slow.schedule import LATENCY
-from fmafm.models.profile import Profile
+from fmafm.models.vocabulary.formats import CONVERTER_BITS
+from fmafm.models.vocabulary.profile import Profile
 
 _READ_SLOT, _WRITE_SLOT = 45, 56
 

@@ -1,7 +1,7 @@
 """The comparisons behind tip protection. `Guard` latches them and retracts."""
 
-from fmafm.hdl.formats import COUNT
 from fmafm.hdl.slow.program import Condition, Program, Variable
+from fmafm.models.vocabulary.formats import COUNT
 
 
 def sensor_faults(

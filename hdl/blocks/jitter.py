@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 from fmafm.hdl.blocks.loop_filter import loop_filter
 from fmafm.hdl.fast.sampler import Sampler
-from fmafm.hdl.formats import BOOST, COUNT, FULL_SCALE
 from fmafm.hdl.slow.program import Condition, Kind, Program, Sum, Thread, Variable, boost
+from fmafm.models.vocabulary.formats import BOOST, COUNT, FULL_SCALE
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,8 @@
 """Lock detection."""
 
 from fmafm.hdl.blocks.detector import Detected
-from fmafm.hdl.formats import TOP
 from fmafm.hdl.slow.program import Condition, Program
+from fmafm.models.vocabulary.formats import TOP
 
 
 def lock_detector(p: Program, detected: Detected, closed: Condition) -> Condition:

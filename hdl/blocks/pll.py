@@ -11,7 +11,7 @@ from fmafm.hdl.fast.nco import CORRECTION
 from fmafm.hdl.fast.path import FastPath, sums_ready
 from fmafm.hdl.slow.program import Condition, Operand, Program, Variable
 from fmafm.hdl.slow.schedule import LATENCY
-from fmafm.models.profile import Profile
+from fmafm.models.vocabulary.profile import Profile
 
 
 @dataclass(frozen=True)

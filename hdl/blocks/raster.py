@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 from amaranth import Signal, Value
 
-from fmafm.hdl.formats import COUNT
 from fmafm.hdl.slow.program import Condition, Program, Variable, boost
-from fmafm.models.profile import BRAKE_RELEASE
+from fmafm.models.vocabulary.formats import COUNT
+from fmafm.models.vocabulary.profile import BRAKE_RELEASE
 
 
 @dataclass(frozen=True)

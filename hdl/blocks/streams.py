@@ -6,9 +6,9 @@ negative, −2·(its index + 1).
 
 from collections.abc import Mapping
 
-from fmafm.hdl.formats import COUNT, ROW_INDEX_BITS
 from fmafm.hdl.slow.program import Condition, Kind, Program, Role, Variable
-from fmafm.models.channels import PIXEL_CHANNELS, ROW_CHANNELS, present
+from fmafm.models.vocabulary.formats import COUNT, ROW_INDEX_BITS
+from fmafm.models.vocabulary.status import PIXEL_CHANNELS, ROW_CHANNELS, present
 
 
 def _average(

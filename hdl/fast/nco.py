@@ -6,7 +6,7 @@ from amaranth.lib.wiring import In, Out
 
 from fmafm.hdl.fast.sine import Sine
 from fmafm.hdl.fast.timing import Slots, aligned
-from fmafm.models.profile import Profile
+from fmafm.models.vocabulary.profile import Profile
 
 # Slots, counted from a sample's arrival. Those of one unit differ modulo 3.
 SIN, COS, DRIVE = 0, 1, 17

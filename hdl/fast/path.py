@@ -14,8 +14,8 @@ from fmafm.hdl.fast.nco import (
     SIN,
 )
 from fmafm.hdl.fast.timing import Slots, aligned, rounded, saturated
-from fmafm.hdl.formats import CONVERTER_BITS
-from fmafm.models.profile import Profile
+from fmafm.models.vocabulary.formats import CONVERTER_BITS
+from fmafm.models.vocabulary.profile import Profile
 
 # The slots from which each value is valid, counted from the sample's arrival.
 MULTIPLY = 2

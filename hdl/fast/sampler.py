@@ -9,7 +9,8 @@ from amaranth.lib.wiring import In, Out
 
 from fmafm.hdl.fast.path import RESIDUAL
 from fmafm.hdl.fast.timing import Slots
-from fmafm.models.jitter_sampling import (
+from fmafm.models.vocabulary.profile import Profile
+from fmafm.models.vocabulary.sampling import (
     ANGLE_BITS,
     CYCLE_LEAD,
     DIVIDER_BITS,
@@ -19,7 +20,6 @@ from fmafm.models.jitter_sampling import (
     OCTANT,
     PATIENCE,
 )
-from fmafm.models.profile import Profile
 
 # Slots, counted from a sample's arrival. They differ modulo 3.
 _WRAP, _COUNT, _CHOOSE = 1, 2, 3

@@ -4,7 +4,7 @@ from amaranth import Cat, Const, Module, Mux, Signal, Value, signed
 from amaranth.lib import stream, wiring
 from amaranth.lib.wiring import In, Out
 
-from fmafm.hdl.formats import CONVERTER_BITS
+from fmafm.models.vocabulary.formats import CONVERTER_BITS
 
 
 class Pacer(wiring.Component):

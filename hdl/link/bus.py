@@ -4,7 +4,7 @@ from amaranth import signed
 from amaranth.lib import enum, stream, wiring
 from amaranth.lib.wiring import In, Out
 
-from fmafm.hdl.formats import WORD_BITS
+from fmafm.models.vocabulary.formats import WORD_BITS
 
 
 class Space(enum.Enum, shape=2):  # type: ignore[call-arg]

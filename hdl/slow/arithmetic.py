@@ -7,7 +7,7 @@ from amaranth.lib import wiring
 from amaranth.lib.wiring import In, Out
 
 from fmafm.hdl.fast.timing import delayed
-from fmafm.hdl.formats import BOOST_BITS, OPERAND_BITS, WORD_BITS, WORD_FRACTION
+from fmafm.models.vocabulary.formats import BOOST_BITS, OPERAND_BITS, WORD_BITS, WORD_FRACTION
 
 _LOW = OPERAND_BITS - 16  # an unsigned half that still fits a signed 16 × 16 multiplier
 _SHIFT = 2 * (OPERAND_BITS - WORD_BITS + WORD_FRACTION) - WORD_FRACTION

@@ -8,12 +8,12 @@ from amaranth.lib import data, wiring
 from amaranth.lib.memory import Memory
 from amaranth.lib.wiring import In, Out
 
-from fmafm.hdl.formats import OPERAND_BITS, RECORD_BITS, WORD_BITS, WORD_FRACTION
 from fmafm.hdl.link.bus import Access
-from fmafm.hdl.register import Register, Storage
 from fmafm.hdl.slow.arithmetic import MultiplyAdd
 from fmafm.hdl.slow.program import NEVER, Kind, Program, Role, Variable
 from fmafm.hdl.slow.schedule import LATENCY, READ_C, READ_CONDITION, WRITE, allocate, schedule
+from fmafm.models.vocabulary.formats import OPERAND_BITS, RECORD_BITS, WORD_BITS, WORD_FRACTION
+from fmafm.models.vocabulary.register import Register, Storage
 
 ADDRESSES = 256
 _DROPPED = WORD_BITS - OPERAND_BITS

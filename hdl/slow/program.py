@@ -18,9 +18,9 @@ from dataclasses import dataclass, field, replace
 
 from amaranth import Const, Module, Shape, Signal, Value
 
-from fmafm.hdl.formats import COUNT, FULL_SCALE
-from fmafm.models.channels import SWITCHES
-from fmafm.models.profile import Profile
+from fmafm.models.vocabulary.formats import COUNT, FULL_SCALE
+from fmafm.models.vocabulary.profile import Profile
+from fmafm.models.vocabulary.status import SWITCHES
 
 
 class Role(enum.Enum):

@@ -14,7 +14,7 @@ from typing import Annotated, Any
 
 import typer
 
-from fmafm.models.errors import FmafmError, InputError
+from fmafm.models.vocabulary.errors import FmafmError, InputError
 
 COMMANDS = [
     "demo",

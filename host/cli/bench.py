@@ -12,7 +12,7 @@ import typer
 from fmafm.cli import options
 from fmafm.cli.options import option
 from fmafm.cli.output import check_outputs, figure, format_table, progress, report
-from fmafm.models.errors import InputError
+from fmafm.models.vocabulary.errors import InputError
 
 
 def bench(
@@ -50,9 +50,9 @@ def bench(
     if page and (quick or board):
         raise InputError("--page takes only full figures: leave out --quick and --board")
 
-    from fmafm.models.profile import profile_for
-    from fmafm.studies.bench import SECTIONS, check_page, chosen, write_section
-    from fmafm.studies.bench_table import BOARD_NAMES
+    from fmafm.models.tables.images import profile_for
+    from fmafm.studies.benchmark.sections import SECTIONS, check_page, chosen, write_section
+    from fmafm.studies.benchmark.table import BOARD_NAMES
 
     names, boards = chosen(sections or ()), [profile_for(board).board] if board else [*BOARD_NAMES]
     if plot and not {"bandwidth", "spectrum"} & {*names}:

@@ -33,7 +33,7 @@ def build(
     from fmafm.boards.synthesis import block_shares
     from fmafm.boards.top import Design
     from fmafm.files.atomic import atomic_write
-    from fmafm.models.profile import profile_for
+    from fmafm.models.tables.images import profile_for
 
     check_outputs(output, None, force)
     built = hardware.build_with_progress(board, image, fpga, adc, dac, z_retract, seed)

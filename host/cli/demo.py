@@ -11,7 +11,7 @@ from fmafm.cli.output import check_outputs, figure, progress, report
 from fmafm.cli.pictures import draw_map
 from fmafm.cli.session import session
 from fmafm.files.atomic import free_name
-from fmafm.models.errors import MeasurementError
+from fmafm.models.vocabulary.errors import MeasurementError
 
 
 def demo(

@@ -81,7 +81,7 @@ def demod(
     from fmafm.files.logs import TableLog
     from fmafm.files.records import read_record
     from fmafm.measurements.demodulation import demodulate
-    from fmafm.models.profile import profile_for
+    from fmafm.models.tables.images import profile_for
 
     record = read_record(
         file, quantity(rate, "Hz", "--rate"), column, header=header, decimal=decimal

@@ -11,14 +11,14 @@ import typer
 from fmafm.cli import options
 from fmafm.cli.options import option, quantity, quantity_option, settings_from
 from fmafm.cli.output import check_outputs, figure, format_table, report
-from fmafm.models.errors import InputError
+from fmafm.models.vocabulary.errors import InputError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from fmafm.models.advisor import Prediction
-    from fmafm.models.defaults import Resolved
-    from fmafm.models.profile import Profile
+    from fmafm.models.design.advisor import Prediction
+    from fmafm.models.design.defaults import Resolved
+    from fmafm.models.vocabulary.profile import Profile
 
 _ROWS = {
     "bandwidth_hz": ("Bandwidth", "Hz"),
@@ -100,8 +100,8 @@ def design(
         raise InputError("--bandwidth sets the gain, so it excludes --gain and --loop custom.")
 
     from fmafm.driver.advice import advise, advise_tracker, explain
-    from fmafm.models.defaults import resolve, resolve_pll
-    from fmafm.models.profile import profile_for
+    from fmafm.models.design.defaults import resolve, resolve_pll
+    from fmafm.models.tables.images import profile_for
 
     profile = profile_for(board)
     predictions = advise(settings, profile, not signal)
@@ -140,9 +140,9 @@ def design(
 def _gains(settings: Resolved, profile: Profile, shift: float, driven: bool) -> dict[str, float]:
     """A Sallen-Key loop's gain and its limits; nothing for other loops."""
     from fmafm.driver.advice import highest_gain
-    from fmafm.models.coefficients import decay_rate
+    from fmafm.models.design.coefficients import decay_rate
+    from fmafm.models.design.pll import loop_terms
     from fmafm.models.papers.bueno import SallenKey
-    from fmafm.models.pll_design import loop_terms
 
     pll = settings.pll
     if pll.loop != "sallen-key":
@@ -159,8 +159,8 @@ def _gains(settings: Resolved, profile: Profile, shift: float, driven: bool) -> 
 
 
 def _text(predictions: Mapping[str, Prediction], gains: Mapping[str, float]) -> str:
-    from fmafm.models.advisor import TITLES
-    from fmafm.models.units import format_quantity
+    from fmafm.models.design.advisor import TITLES
+    from fmafm.models.vocabulary.units import format_quantity
 
     def cell(prediction: Prediction, key: str, unit: str) -> str | None:
         value = getattr(prediction, key) * (100 if unit == "%" else 1)
@@ -185,7 +185,7 @@ def _draw(canvas: Figure, predictions: Mapping[str, Prediction]) -> None:
     import numpy as np
     from matplotlib.ticker import EngFormatter
 
-    from fmafm.models.advisor import TITLES
+    from fmafm.models.design.advisor import TITLES
 
     axes = canvas.subplots(len(predictions), 3, squeeze=False)
     for (size, phase, step), (name, p) in zip(axes, predictions.items(), strict=True):

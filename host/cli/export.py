@@ -7,7 +7,7 @@ import typer
 
 from fmafm.cli import hardware, options
 from fmafm.cli.output import check_outputs, report
-from fmafm.models.errors import InputError
+from fmafm.models.vocabulary.errors import InputError
 
 
 def export(
@@ -28,8 +28,8 @@ def export(
     """
     from fmafm.boards.export import MODULE, core_verilog
     from fmafm.files.atomic import atomic_write
-    from fmafm.hdl.registers import as_json as register_map
-    from fmafm.models.profile import profile_for
+    from fmafm.models.tables.images import profile_for
+    from fmafm.models.tables.registers import as_json as register_map
 
     if output.suffix.lower() not in (".v", ".sv"):
         raise InputError(f"-o {output}: the name must end in .v or .sv.")

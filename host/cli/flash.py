@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 from fmafm.cli import hardware, options
 from fmafm.cli.options import option
 from fmafm.cli.output import report
-from fmafm.models.errors import DeviceError, InputError
+from fmafm.models.vocabulary.errors import DeviceError, InputError
 
 if TYPE_CHECKING:
     from fmafm.boards.board import Board
@@ -55,7 +55,7 @@ def flash(
     from fmafm.boards import flash as loader
     from fmafm.boards.board import choose
     from fmafm.boards.platforms import BOARDS
-    from fmafm.models.profile import profile_for
+    from fmafm.models.tables.images import profile_for
 
     board, described = choose("board", board, BOARDS)
     target = loader.choose_target(described, to)

@@ -12,7 +12,7 @@ import typer
 from fmafm.cli import options
 from fmafm.cli.options import file_argument, option, quantity, quantity_option, settings_from
 from fmafm.cli.output import check_outputs, figure, format_table, progress, report
-from fmafm.models.errors import InputError
+from fmafm.models.vocabulary.errors import InputError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -107,7 +107,7 @@ def jitter(
     from fmafm.files.logs import TableLog
     from fmafm.files.records import read_record
     from fmafm.measurements.jitter import measure_clock, measure_record, measure_sensor
-    from fmafm.models.profile import profile_for
+    from fmafm.models.tables.images import profile_for
     from fmafm.tip.owner import Tip
 
     sample_rate = quantity(rate, "Hz", "--rate")
@@ -161,7 +161,7 @@ def _refuse_mixed(
 
 
 def _text(found: Jitter) -> str:
-    from fmafm.models.units import format_quantity
+    from fmafm.models.vocabulary.units import format_quantity
 
     if not found.locked:
         return "Not locked: there is no figure."

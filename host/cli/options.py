@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Annotated, Any, overload
 
 import typer
 
-from fmafm.models.errors import InputError
+from fmafm.models.vocabulary.errors import InputError
 
 if TYPE_CHECKING:
-    from fmafm.models.settings import Settings
+    from fmafm.models.tables.settings import Settings
 
 
 def option(flag: str, metavar: str, text: str, default: str | None = None) -> Any:
@@ -88,7 +88,7 @@ def quantity(text: str | None, unit: str, flag: str, *, positive: bool = True) -
     """The value of the option `flag` in `unit`, or `None` if it was left out."""
     if text is None:
         return None
-    from fmafm.models.units import parse_quantity
+    from fmafm.models.vocabulary.units import parse_quantity
 
     try:
         value = parse_quantity(text, unit)
@@ -104,7 +104,7 @@ def settings_from(
 ) -> Settings:
     """The preset `--sensor`, changed by `--config`, and then by each `--set`."""
     from fmafm.files.settings import read_settings
-    from fmafm.models.settings import Settings
+    from fmafm.models.tables.settings import Settings
 
     settings = Settings.preset(sensor) if sensor else Settings()
     stored = read_settings(config) if config else {}

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from fmafm.files.atomic import atomic_write, check_writable
-from fmafm.models.errors import InputError
+from fmafm.models.vocabulary.errors import InputError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -5,7 +5,7 @@ from typing import Annotated
 from fmafm.cli import options
 from fmafm.cli.options import option, quantity, quantity_option, settings_from
 from fmafm.cli.session import Coarse, SampleName, coarse_motor
-from fmafm.models.errors import FmafmError
+from fmafm.models.vocabulary.errors import FmafmError
 
 
 def panel(
@@ -52,7 +52,7 @@ def panel(
 
     from fmafm.controller import connect
     from fmafm.driver.opening import load_sample
-    from fmafm.models.profile import profile_for
+    from fmafm.models.tables.images import profile_for
 
     profile_for(board, image)  # a wrong name is refused before any window opens
     surface = load_sample(sample, settings, quantity(size, "m", "--size"), channel)

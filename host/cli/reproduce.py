@@ -10,7 +10,7 @@ from fmafm.cli import options
 from fmafm.cli.options import option
 from fmafm.cli.output import format_table, progress, report
 from fmafm.files.atomic import free_name
-from fmafm.models.errors import InputError
+from fmafm.models.vocabulary.errors import InputError
 
 
 def reproduce(
@@ -37,7 +37,7 @@ def reproduce(
     """
     if jobs is not None and jobs < 1:
         raise InputError(f"--jobs must be 1 or more, not {jobs}.")
-    from fmafm.studies import reproduction
+    from fmafm.studies.papers import reproduction
     from fmafm.studies.sweeps import local_executor
 
     folder = output or (Path("reproduction") if overwrite else free_name("reproduction"))

@@ -16,7 +16,7 @@ from fmafm.cli.options import option, quantity, quantity_option, settings_from
 from fmafm.cli.output import check_outputs, figure, progress, report
 from fmafm.cli.pictures import draw_map
 from fmafm.cli.session import Coarse, Resume, SampleName, sample_file, session
-from fmafm.models.errors import DeviceError, InputError
+from fmafm.models.vocabulary.errors import DeviceError, InputError
 
 if TYPE_CHECKING:
     from fmafm.measurements.image import Image

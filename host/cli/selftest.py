@@ -16,7 +16,7 @@ from fmafm.cli.output import check_outputs, figure, format_table, progress, repo
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from fmafm.studies.selftest import Outcome
+    from fmafm.studies.selftest.compare import Outcome
 
 
 def _draw(canvas: Figure, outcomes: Sequence[Outcome]) -> None:
@@ -75,10 +75,10 @@ def selftest(
     check_outputs(None, plot, overwrite)
 
     from fmafm.driver.opening import open_instrument
-    from fmafm.models.profile import profile_for
-    from fmafm.models.settings import Settings
-    from fmafm.studies.selftest import selftest as run
-    from fmafm.studies.selftest_cases import cases
+    from fmafm.models.tables.images import profile_for
+    from fmafm.models.tables.settings import Settings
+    from fmafm.studies.selftest.cases import cases
+    from fmafm.studies.selftest.compare import selftest as run
 
     outcomes = []
     with progress("Testing") as advance:

@@ -42,7 +42,7 @@ def serve(
 
     from fmafm.driver.opening import load_sample, make_twin
     from fmafm.driver.server import Server
-    from fmafm.models.profile import profile_for
+    from fmafm.models.tables.images import profile_for
 
     surface = load_sample(sample, settings, quantity(size, "m", "--size"), channel)
     twin, microscope = make_twin(profile_for(board, image), settings, surface)

@@ -13,12 +13,12 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from fmafm.cli.options import option
-from fmafm.models.errors import DeviceError, InputError, MeasurementError
+from fmafm.models.vocabulary.errors import DeviceError, InputError, MeasurementError
 
 if TYPE_CHECKING:
     from fmafm.controller import Controller
-    from fmafm.models.samples import Sample
-    from fmafm.models.settings import Settings
+    from fmafm.models.tables.settings import Settings
+    from fmafm.models.virtual.samples import Sample
 
 SampleName = Annotated[
     str,

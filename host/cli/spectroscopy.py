@@ -10,7 +10,7 @@ from fmafm.cli import options
 from fmafm.cli.options import option, quantity, quantity_option, settings_from
 from fmafm.cli.output import check_outputs, figure, progress, report
 from fmafm.cli.session import Coarse, Resume, SampleName, sample_file, session
-from fmafm.models.errors import InputError, MeasurementError
+from fmafm.models.vocabulary.errors import InputError, MeasurementError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -82,7 +82,7 @@ def spectroscopy(
     how["limit"] = quantity(limit, "Hz", "--limit", positive=False)
 
     from fmafm.driver.opening import load_sample
-    from fmafm.models.defaults import fitted_to
+    from fmafm.models.design.defaults import fitted_to
 
     surface = load_sample(sample, settings)
     if device in ("rtl", "model") and not settings.given("scanner.z_range"):

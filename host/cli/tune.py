@@ -10,7 +10,7 @@ from fmafm.cli.options import option, quantity, quantity_option, settings_from
 from fmafm.cli.output import check_outputs, figure, progress, report
 from fmafm.cli.pictures import prefixed
 from fmafm.cli.session import Resume, SampleName, sample_file, session
-from fmafm.models.errors import InputError
+from fmafm.models.vocabulary.errors import InputError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -4,17 +4,25 @@ import math
 from collections.abc import Callable, Mapping
 
 from fmafm.driver.encoding import representable
-from fmafm.hdl.registers import REGISTERS
-from fmafm.models.advisor import TITLES, Prediction, loops, pll_loop, predict, predict_tracker
-from fmafm.models.advisor_loop import Loop
-from fmafm.models.coefficients import coefficients, decay_rate, pll_coefficients
-from fmafm.models.defaults import Resolved, resolve, resolve_pll
-from fmafm.models.errors import InputError
-from fmafm.models.jitter import monitor_coefficients, resolve_clock, resolve_monitor
+from fmafm.models.design.advisor import (
+    TITLES,
+    Prediction,
+    loops,
+    pll_loop,
+    predict,
+    predict_tracker,
+)
+from fmafm.models.design.coefficients import coefficients, decay_rate, pll_coefficients
+from fmafm.models.design.defaults import Resolved, resolve, resolve_pll
+from fmafm.models.design.feedback import Loop
+from fmafm.models.design.jitter import monitor_coefficients, resolve_clock, resolve_monitor
 from fmafm.models.papers.bueno import SallenKey
-from fmafm.models.profile import Profile, profile_for
-from fmafm.models.settings import SPECS, Settings
-from fmafm.models.units import format_quantity
+from fmafm.models.tables.images import profile_for
+from fmafm.models.tables.registers import REGISTERS
+from fmafm.models.tables.settings import SPECS, Settings
+from fmafm.models.vocabulary.errors import InputError
+from fmafm.models.vocabulary.profile import Profile
+from fmafm.models.vocabulary.units import format_quantity
 
 Verdict = Callable[[Settings], bool]
 

@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fmafm.hdl.identity import design_hash
-from fmafm.hdl.registers import map_hash
-from fmafm.models.channels import (
+from fmafm.models.tables.registers import map_hash
+from fmafm.models.vocabulary.profile import Profile
+from fmafm.models.vocabulary.status import (
     CAPTURE_SIGNALS,
     PIXEL_CHANNELS,
     ROW_CHANNELS,
@@ -18,7 +19,6 @@ from fmafm.models.channels import (
     pack,
     present,
 )
-from fmafm.models.profile import Profile
 
 Floats = NDArray[np.float64]
 Codes = NDArray[np.int16]

@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fmafm.hdl.registers import REGISTERS
-from fmafm.models.errors import InputError
-from fmafm.models.settings import SPECS, Settings
-from fmafm.models.units import format_quantity
+from fmafm.models.tables.registers import REGISTERS
+from fmafm.models.tables.settings import SPECS, Settings
+from fmafm.models.vocabulary.errors import InputError
+from fmafm.models.vocabulary.units import format_quantity
 
 Design = Callable[[Settings], dict[str, float]]
 

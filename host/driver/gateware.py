@@ -10,10 +10,9 @@ from fmafm.driver import protocol
 from fmafm.driver.device import CAPTURE_DEPTH, Codes, Device, Identity
 from fmafm.driver.protocol import DeviceResetError, Port
 from fmafm.driver.transport import Transport
-from fmafm.hdl.formats import FULL_SCALE, RECORD_BITS, ROW_INDEX_BITS
 from fmafm.hdl.identity import design_hash
-from fmafm.hdl.register import Storage
-from fmafm.hdl.registers import (
+from fmafm.models.tables.images import PROFILES
+from fmafm.models.tables.registers import (
     MAGIC,
     PROTOCOL_VERSION,
     REGISTERS,
@@ -21,9 +20,11 @@ from fmafm.hdl.registers import (
     map_hash,
     registers_of,
 )
-from fmafm.models.channels import PIXEL_CHANNELS, present
-from fmafm.models.errors import DeviceError
-from fmafm.models.profile import PROFILES, Profile
+from fmafm.models.vocabulary.errors import DeviceError
+from fmafm.models.vocabulary.formats import FULL_SCALE, RECORD_BITS, ROW_INDEX_BITS
+from fmafm.models.vocabulary.profile import Profile
+from fmafm.models.vocabulary.register import Storage
+from fmafm.models.vocabulary.status import PIXEL_CHANNELS, present
 
 _COUNTER = 1 << 16
 _UNACKNOWLEDGED = 2048

@@ -14,13 +14,13 @@ from fmafm.driver.encoding import representable
 from fmafm.driver.results import Status, StoppedError, Trace, TrippedError
 from fmafm.driver.rows import RowStream, row_frames, scales
 from fmafm.hdl.blocks.emulator import emulator_delay
-from fmafm.models import emulator
-from fmafm.models.channels import FAULTS, SOURCES, STICKY_FLAGS, pack
-from fmafm.models.coefficients import coefficients
-from fmafm.models.defaults import Resolved, assumed, resolve, value_of
-from fmafm.models.errors import DeviceError, InputError, MeasurementError
-from fmafm.models.jitter import monitor_coefficients, resolve_monitor
-from fmafm.models.settings import Settings
+from fmafm.models.design import emulator
+from fmafm.models.design.coefficients import coefficients
+from fmafm.models.design.defaults import Resolved, assumed, resolve, value_of
+from fmafm.models.design.jitter import monitor_coefficients, resolve_monitor
+from fmafm.models.tables.settings import Settings
+from fmafm.models.vocabulary.errors import DeviceError, InputError, MeasurementError
+from fmafm.models.vocabulary.status import FAULTS, SOURCES, STICKY_FLAGS, pack
 
 Progress = Callable[[float], None]
 Listener = Callable[[Trace], None]

@@ -5,12 +5,12 @@ from collections.abc import Mapping
 import numpy as np
 
 from fmafm.driver.device import Codes, Device, Identity
-from fmafm.hdl.registers import REGISTERS
-from fmafm.models.channels import ROW_CHANNELS, SOURCES
-from fmafm.models.errors import DeviceError
 from fmafm.models.golden.loop import GoldenModel
-from fmafm.models.microscope import Microscope
-from fmafm.models.profile import Profile
+from fmafm.models.tables.registers import REGISTERS
+from fmafm.models.virtual.microscope import Microscope
+from fmafm.models.vocabulary.errors import DeviceError
+from fmafm.models.vocabulary.profile import Profile
+from fmafm.models.vocabulary.status import ROW_CHANNELS, SOURCES
 
 _POLL_TIME = 1e-3
 

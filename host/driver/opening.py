@@ -7,16 +7,17 @@ from typing import TYPE_CHECKING
 from fmafm.driver.gateware import Gateware
 from fmafm.driver.instrument import Instrument
 from fmafm.driver.transport import SerialTransport, Transport
-from fmafm.models import emulator
-from fmafm.models.defaults import fitted_to
-from fmafm.models.errors import InputError
-from fmafm.models.profile import Profile, profile_for
-from fmafm.models.samples import BUILTIN_SAMPLES, Sample, builtin_sample
-from fmafm.models.settings import Settings
+from fmafm.models.design import emulator
+from fmafm.models.design.defaults import fitted_to
+from fmafm.models.tables.images import profile_for
+from fmafm.models.tables.settings import Settings
+from fmafm.models.virtual.samples import BUILTIN_SAMPLES, Sample, builtin_sample
+from fmafm.models.vocabulary.errors import InputError
+from fmafm.models.vocabulary.profile import Profile
 
 # The simulators and readers are imported where they are used: a board needs none of them.
 if TYPE_CHECKING:
-    from fmafm.models.microscope import Microscope
+    from fmafm.models.virtual.microscope import Microscope
     from fmafm.sim.twin import Twin
 
 
@@ -79,7 +80,7 @@ def open_setup(
 
 def make_twin(profile: Profile, settings: Settings, sample: Sample) -> "tuple[Twin, Microscope]":
     """The gateware just after power-up, and the virtual microscope that it is wired to."""
-    from fmafm.models.microscope import Microscope
+    from fmafm.models.virtual.microscope import Microscope
     from fmafm.sim.twin import Twin, plant_delay
 
     profile = _profile_with(profile, sample)
@@ -99,7 +100,7 @@ def _virtual(device: str, profile: Profile, settings: Settings, sample: Sample) 
     emulated = _is_emulated(sample)
     if device == "model":
         from fmafm.driver.model import Model
-        from fmafm.models.microscope import Microscope
+        from fmafm.models.virtual.microscope import Microscope
 
         microscope = Microscope(settings, profile, sample, profile.drive_delay)
         return Setup(Instrument(Model(profile, microscope), settings, emulated), microscope, sample)
@@ -110,11 +111,11 @@ def _virtual(device: str, profile: Profile, settings: Settings, sample: Sample) 
 
 def _transport(device: str, profile: Profile) -> Transport:
     if device == "netlist":
-        from fmafm.sim.netlist import netlist_transport
+        from fmafm.sim.netlist.device import netlist_transport
 
         return netlist_transport(profile)
     if device == "bitstream":
-        from fmafm.sim.bitstream import bitstream_transport
+        from fmafm.sim.bitstream.device import bitstream_transport
 
         return bitstream_transport(profile)
     if device.isalpha():

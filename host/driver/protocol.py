@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fmafm.driver.transport import SerialTransport, Transport
-from fmafm.models.errors import DeviceError
+from fmafm.models.vocabulary.errors import DeviceError
 
 REGISTERS, RING, CAPTURE = range(3)
 _WORD_BYTES = {REGISTERS: 6, RING: 4, CAPTURE: 2}

@@ -9,9 +9,9 @@ import numpy as np
 
 from fmafm.driver.device import Floats, Identity
 from fmafm.files.logs import write_table
-from fmafm.models.channels import SIGNAL_FAULTS
-from fmafm.models.errors import MeasurementError
-from fmafm.models.settings import Settings
+from fmafm.models.tables.settings import Settings
+from fmafm.models.vocabulary.errors import MeasurementError
+from fmafm.models.vocabulary.status import SIGNAL_FAULTS
 
 _CAUSES = {
     "lock": (

@@ -7,10 +7,10 @@ import numpy as np
 
 from fmafm.driver.device import Device
 from fmafm.driver.results import Trace
-from fmafm.models.channels import ROW_CHANNELS, present
-from fmafm.models.defaults import Resolved
-from fmafm.models.errors import InputError
-from fmafm.models.units import format_quantity
+from fmafm.models.design.defaults import Resolved
+from fmafm.models.vocabulary.errors import InputError
+from fmafm.models.vocabulary.status import ROW_CHANNELS, present
+from fmafm.models.vocabulary.units import format_quantity
 
 COLUMNS = {
     "frequency_shift_hz": "shift",

@@ -10,9 +10,9 @@ from typing import Self
 
 from fmafm.driver.protocol import decode_frame, encode_frame, greeting, is_open, split_frames
 from fmafm.driver.transport import BUSY
-from fmafm.models.errors import DeviceError, InputError
-from fmafm.models.microscope import Microscope
-from fmafm.models.settings import SPECS
+from fmafm.models.tables.settings import SPECS
+from fmafm.models.virtual.microscope import Microscope
+from fmafm.models.vocabulary.errors import DeviceError, InputError
 from fmafm.sim.twin import Twin
 
 LOOPBACK = "127.0.0.1"

@@ -7,7 +7,7 @@ from typing import Protocol
 
 import serial
 
-from fmafm.models.errors import DeviceError
+from fmafm.models.vocabulary.errors import DeviceError
 
 if sys.platform != "win32":
     import termios

@@ -12,7 +12,7 @@ from numpy.lib import format as npy
 from numpy.typing import NDArray
 
 from fmafm.files.text import parsing
-from fmafm.models.errors import InputError
+from fmafm.models.vocabulary.errors import InputError
 
 NPY_MAGIC = b"\x93NUMPY"
 WAV_MAGICS = (b"RIFF", b"RF64")

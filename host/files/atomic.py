@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
-from fmafm.models.errors import InputError
+from fmafm.models.vocabulary.errors import InputError
 
 
 def _taken(path: Path) -> InputError:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from fmafm.models.errors import InputError
+from fmafm.models.vocabulary.errors import InputError
 
 _PREFIXES = {"f": 1e-15, "p": 1e-12, "n": 1e-9, "μ": 1e-6, "u": 1e-6, "m": 1e-3, "": 1.0}
 _PREFIXES |= {"c": 1e-2, "k": 1e3, "g": 1e9}

@@ -9,7 +9,7 @@ import numpy as np
 from fmafm.files import limits
 from fmafm.files.columns import Column, name_key, unit_of
 from fmafm.files.tables import Floats, Table, open_table
-from fmafm.models.errors import InputError
+from fmafm.models.vocabulary.errors import InputError
 
 _MIN_POINTS = 5
 _LONGEST_CURVE_M = 1e-3

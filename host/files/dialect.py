@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from fmafm.models.errors import InputError
+from fmafm.models.vocabulary.errors import InputError
 
 COMMENT_MARKS = ("#", "%", "//", '"#')
 _MISSING = {"", "-", "--", "na", "n/a", "#n/a", "null", "none"}

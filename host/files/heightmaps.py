@@ -13,8 +13,8 @@ import numpy as np
 from fmafm.files import arrays, gwy, limits
 from fmafm.files.columns import choose, list_choices, name_key, unit_of
 from fmafm.files.text import decode, first_bytes, parsing
-from fmafm.models.errors import InputError
-from fmafm.models.samples import Sample
+from fmafm.models.virtual.samples import Sample
+from fmafm.models.vocabulary.errors import InputError
 
 _HEIGHT_NAME = re.compile(r"topo|height|^z(forward|sensor|$)")
 _SXM_END = b":SCANIT_END:"

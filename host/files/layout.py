@@ -14,7 +14,7 @@ from fmafm.files.columns import Column, name_key, unit_of
 from fmafm.files.dialect import COMMENT_MARKS, Dialect, detect_dialect, is_numeric
 from fmafm.files.stamp import read_stamp
 from fmafm.files.text import line_blocks
-from fmafm.models.errors import InputError
+from fmafm.models.vocabulary.errors import InputError
 
 _SAMPLE_ROWS = 100
 _STAMP_LINE = re.compile(r"\s*#\s*([\w.-]+)\s*=(.*)")

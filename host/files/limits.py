@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from fmafm.models.errors import InputError
+from fmafm.models.vocabulary.errors import InputError
 
 LINE_CHARACTERS = 1 << 20
 HEADER_LINES = 10_000

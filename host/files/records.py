@@ -15,7 +15,7 @@ from fmafm.files.columns import choose, list_choices, name_key
 from fmafm.files.tables import Floats, open_table
 from fmafm.files.text import first_bytes, parsing
 from fmafm.files.timebase import Clock, stated_rate, time_column, unnamed_time_column
-from fmafm.models.errors import InputError
+from fmafm.models.vocabulary.errors import InputError
 
 _HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
 _HDF5_MAX_OBJECTS = 10_000

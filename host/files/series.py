@@ -9,7 +9,7 @@ from fmafm.files import limits
 from fmafm.files.columns import Column
 from fmafm.files.tables import Floats, Table, open_table
 from fmafm.files.timebase import Clock, stated_rate, time_column, unnamed_time_column
-from fmafm.models.errors import InputError
+from fmafm.models.vocabulary.errors import InputError
 
 _NAMES = {
     "phase": r"timeerror|timeinterval(error)?|tie|phase(error)?|x",

@@ -14,7 +14,7 @@ from fmafm.files.atomic import atomic_write
 from fmafm.files.layout import read_own_stamp
 from fmafm.files.stamp import FORMAT_KEY, FORMAT_VERSION, check_format, flatten, read_stamp
 from fmafm.files.text import first_bytes, read_lines
-from fmafm.models.errors import InputError
+from fmafm.models.vocabulary.errors import InputError
 
 _MAX_REPAIRS = 100
 _ASSIGNMENT = re.compile(r"([\w. \t-]+)=([^#]*)(#.*)?")

@@ -11,7 +11,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from fmafm.models.errors import InputError
+from fmafm.models.vocabulary.errors import InputError
 
 FORMAT_VERSION = 1
 FORMAT_KEY = "fmafm_format"

@@ -14,7 +14,7 @@ from fmafm.files.columns import Column, choose, list_choices, unit_of
 from fmafm.files.layout import Layout, find_layout, is_blank, is_comment
 from fmafm.files.logs import APPENDED_KEY
 from fmafm.files.text import line_blocks
-from fmafm.models.errors import InputError
+from fmafm.models.vocabulary.errors import InputError
 
 Floats = NDArray[np.float64]
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from fmafm.files import limits
-from fmafm.models.errors import InputError
+from fmafm.models.vocabulary.errors import InputError
 
 _BLOCK_CHARACTERS = 1 << 20
 _MARKS = (

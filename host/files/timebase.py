@@ -7,7 +7,7 @@ import numpy as np
 
 from fmafm.files.columns import Column
 from fmafm.files.tables import Floats, Table
-from fmafm.models.errors import InputError
+from fmafm.models.vocabulary.errors import InputError
 
 _TIME = r"t|time\w{0,8}|elapsed(time)?|seconds?|sec|s|xaxis|zeit|temps"
 _COUNTER = r"index|sample(s|no|number)?|n|no|i|idx|point|sequence"

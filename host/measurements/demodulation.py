@@ -15,13 +15,13 @@ from fmafm.driver.results import Trace
 from fmafm.files.records import Record
 from fmafm.measurements.record_settings import at_center, detector_changes, fitted_settings
 from fmafm.measurements.replay import CHUNK, replayed, shift_hz, survey, to_codes
-from fmafm.models import pll_design
-from fmafm.models.coefficients import pll_coefficients
-from fmafm.models.defaults import Resolved, resolve_pll
-from fmafm.models.errors import DeviceError, InputError
-from fmafm.models.profile import Profile
-from fmafm.models.settings import Settings
-from fmafm.models.units import format_quantity
+from fmafm.models.design import pll as pll_design
+from fmafm.models.design.coefficients import pll_coefficients
+from fmafm.models.design.defaults import Resolved, resolve_pll
+from fmafm.models.tables.settings import Settings
+from fmafm.models.vocabulary.errors import DeviceError, InputError
+from fmafm.models.vocabulary.profile import Profile
+from fmafm.models.vocabulary.units import format_quantity
 
 _LONGEST_ROW = 2**20
 _PARTS = 16

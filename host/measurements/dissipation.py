@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from fmafm.models import forces
+from fmafm.models.vocabulary import forces
 from fmafm.tip.owner import Tip
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from fmafm.driver.device import Floats, Identity
 from fmafm.files.gwy import write_gwy
-from fmafm.models.settings import Settings
+from fmafm.models.tables.settings import Settings
 
 UNITS = {"Topography": "m", "Frequency shift": "Hz", "Dissipation": "eV", "Amplitude": "m"}
 JITTER = "Jitter"

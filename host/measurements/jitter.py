@@ -20,20 +20,20 @@ from fmafm.files.records import Record
 from fmafm.measurements.jitter_floor import code_step
 from fmafm.measurements.jitter_meter import CHANNELS, SETTLING, Jitter, Meter
 from fmafm.measurements.replay import CHUNK, replayed, survey, to_codes
-from fmafm.models.defaults import Resolved
-from fmafm.models.errors import DeviceError, InputError
-from fmafm.models.jitter import (
+from fmafm.models.design.defaults import Resolved
+from fmafm.models.design.jitter import (
     clock_coefficients,
     monitor_coefficients,
     resolve_clock,
     resolve_monitor,
 )
-from fmafm.models.jitter_sampling import ROOT_FRAMES
-from fmafm.models.jitter_source import Clock
-from fmafm.models.pll_design import rate
-from fmafm.models.profile import Profile
-from fmafm.models.settings import Settings
-from fmafm.models.units import format_quantity
+from fmafm.models.design.pll import rate
+from fmafm.models.tables.settings import Settings
+from fmafm.models.virtual.clock import Clock
+from fmafm.models.vocabulary.errors import DeviceError, InputError
+from fmafm.models.vocabulary.profile import Profile
+from fmafm.models.vocabulary.sampling import ROOT_FRAMES
+from fmafm.models.vocabulary.units import format_quantity
 from fmafm.tip.owner import Tip
 
 _WINDOWS = 30

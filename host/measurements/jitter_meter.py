@@ -12,12 +12,12 @@ from fmafm.driver.device import Device, Floats, Identity, Records
 from fmafm.driver.instrument import Listener
 from fmafm.driver.results import Trace
 from fmafm.measurements.jitter_floor import REGISTERS, Floor, FloorEstimate, few_phases
-from fmafm.models.defaults import Resolved
-from fmafm.models.jitter import noise_gain
-from fmafm.models.jitter_sampling import ROOT_FRAMES
-from fmafm.models.pll_design import TURN
-from fmafm.models.profile import Profile
-from fmafm.models.settings import Settings
+from fmafm.models.design.defaults import Resolved
+from fmafm.models.design.jitter import noise_gain
+from fmafm.models.design.pll import TURN
+from fmafm.models.tables.settings import Settings
+from fmafm.models.vocabulary.profile import Profile
+from fmafm.models.vocabulary.sampling import ROOT_FRAMES
 
 CHANNELS = ("shift", "amplitude", "locked", "jitter", "jitter_span")
 LOG = ("time_s", "time_error_s", "jitter_rms_s", "floor_s", "peak_to_peak_s", "alarm", "locked")

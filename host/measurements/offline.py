@@ -15,7 +15,7 @@ from fmafm.files.series import Series, read_series
 from fmafm.models.analysis.force import ForceCurve, recover_force
 from fmafm.models.analysis.resonance import Resonance, ThermalPeak, fit_resonance, fit_thermal
 from fmafm.models.analysis.stability import Stability, stability
-from fmafm.models.errors import InputError
+from fmafm.models.vocabulary.errors import InputError
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,11 @@ from dataclasses import replace
 from fmafm.files.records import Record
 from fmafm.measurements.replay import CHUNK, SHORTEST, Survey
 from fmafm.measurements.tones import NEARBY, Tone, strongest_tone
-from fmafm.models.coefficients import COHERENCE
-from fmafm.models.defaults import Resolved, resolve_pll, widest_bandwidth
-from fmafm.models.errors import InputError
-from fmafm.models.profile import Profile
-from fmafm.models.settings import Settings
+from fmafm.models.design.coefficients import COHERENCE
+from fmafm.models.design.defaults import Resolved, resolve_pll, widest_bandwidth
+from fmafm.models.tables.settings import Settings
+from fmafm.models.vocabulary.errors import InputError
+from fmafm.models.vocabulary.profile import Profile
 
 _LONGEST_SPECTRUM = 2**20
 _FAINTEST = 0.01

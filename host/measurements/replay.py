@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 
 from fmafm.driver.device import Codes, Device, Floats, Records
 from fmafm.files.records import Record
-from fmafm.hdl.formats import FULL_SCALE, OPERAND_BITS, WORD_BITS, WORD_FRACTION
-from fmafm.hdl.registers import REGISTERS
 from fmafm.measurements.tones import NEARBY, strongest_tone
-from fmafm.models.errors import InputError
+from fmafm.models.tables.registers import REGISTERS
+from fmafm.models.vocabulary.errors import InputError
+from fmafm.models.vocabulary.formats import FULL_SCALE, OPERAND_BITS, WORD_BITS, WORD_FRACTION
 
 LEVEL = 0.9
 """The fraction of full scale for a record's largest excursion, or a square wave's fundamental."""

@@ -12,9 +12,9 @@ from fmafm.driver.results import StoppedError, TrippedError
 from fmafm.driver.rows import scales
 from fmafm.measurements.dissipation import dissipation_ev
 from fmafm.measurements.image import BACKWARD, JITTER, UNITS, Image
-from fmafm.models.coefficients import decay_rate
-from fmafm.models.errors import FmafmError, InputError, MeasurementError
-from fmafm.models.units import format_quantity
+from fmafm.models.design.coefficients import decay_rate
+from fmafm.models.vocabulary.errors import FmafmError, InputError, MeasurementError
+from fmafm.models.vocabulary.units import format_quantity
 from fmafm.tip.height import Hold
 from fmafm.tip.operator import Operator
 from fmafm.tip.paths import Path, check_pace, follow_path, move, start_path, stop_path

@@ -14,8 +14,8 @@ from fmafm.driver.results import Trace
 from fmafm.measurements.dissipation import dissipation_ev
 from fmafm.models.analysis.force import ForceCurve, recover_force
 from fmafm.models.analysis.kelvin import KelvinParabola, fit_contact_potential
-from fmafm.models.errors import FmafmError, InputError, MeasurementError
-from fmafm.models.units import format_quantity
+from fmafm.models.vocabulary.errors import FmafmError, InputError, MeasurementError
+from fmafm.models.vocabulary.units import format_quantity
 from fmafm.tip.height import Hold
 from fmafm.tip.operator import Operator
 from fmafm.tip.registers import State

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from fmafm.measurements.chirp import Chirp, chirp
-from fmafm.models.errors import MeasurementError
+from fmafm.models.vocabulary.errors import MeasurementError
 from fmafm.tip.lock_in import LockIn
 
 Band = tuple[float, float]

@@ -9,10 +9,10 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from fmafm.models.defaults import WORKING_DISTANCE, typical_slope
-from fmafm.models.errors import MeasurementError
-from fmafm.models.ground import Ground
-from fmafm.models.units import format_quantity
+from fmafm.models.design.defaults import WORKING_DISTANCE, typical_slope
+from fmafm.models.design.ground import Ground
+from fmafm.models.vocabulary.errors import MeasurementError
+from fmafm.models.vocabulary.units import format_quantity
 from fmafm.tip.height import Height, gap_scatter, headroom, loop_noise, safe_jump
 from fmafm.tip.registers import Registers, State
 

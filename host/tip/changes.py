@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from fmafm.driver.instrument import Design, Instrument
-from fmafm.models.defaults import typical_setpoint, value_of
-from fmafm.models.settings import SPECS, Settings
+from fmafm.models.design.defaults import typical_setpoint, value_of
+from fmafm.models.tables.settings import SPECS, Settings
 
 _CALIBRATIONS = (
     *("pll.center", "pll.range", "pll.loop"),

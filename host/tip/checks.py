@@ -1,9 +1,9 @@
 """Requests that cannot work, refused before anything moves."""
 
 from fmafm.driver.instrument import Design, Instrument
-from fmafm.models.errors import InputError
-from fmafm.models.noise import amplitude_noise, broadband_noise
-from fmafm.models.units import format_quantity
+from fmafm.models.design.noise import amplitude_noise, broadband_noise
+from fmafm.models.vocabulary.errors import InputError
+from fmafm.models.vocabulary.units import format_quantity
 from fmafm.tip.height import loop_noise
 
 _NOISIEST_AMPLITUDE = 0.08

@@ -8,13 +8,13 @@ import numpy as np
 
 from fmafm.driver.instrument import Design
 from fmafm.driver.results import TrippedError, explain_faults
-from fmafm.hdl.registers import REGISTERS
-from fmafm.models.channels import pack
-from fmafm.models.coefficients import decay_rate
-from fmafm.models.errors import DeviceError, MeasurementError
-from fmafm.models.noise import broadband_noise
-from fmafm.models.profile import START_CLOCKS, Profile
-from fmafm.models.units import format_quantity
+from fmafm.models.design.coefficients import decay_rate
+from fmafm.models.design.noise import broadband_noise
+from fmafm.models.tables.registers import REGISTERS
+from fmafm.models.vocabulary.errors import DeviceError, MeasurementError
+from fmafm.models.vocabulary.profile import START_CLOCKS, Profile
+from fmafm.models.vocabulary.status import pack
+from fmafm.models.vocabulary.units import format_quantity
 from fmafm.tip.registers import Registers, State
 
 _BLIND_SWING = 1.6

@@ -3,14 +3,14 @@
 import math
 from collections.abc import Callable, Iterator
 
-from fmafm.hdl.formats import CONVERTER_BITS
-from fmafm.models.coefficients import decay_rate
-from fmafm.models.defaults import Resolved, shift_reach
-from fmafm.models.forces import CRASH_GAP, ELECTRONVOLT, intrinsic_loss
-from fmafm.models.ground import Ground, Reading
-from fmafm.models.noise import amplitude_noise, shift_noise, true_swing_noise
-from fmafm.models.pll_design import TURN, ZERO_RATIO
-from fmafm.models.units import format_quantity
+from fmafm.models.design.coefficients import decay_rate
+from fmafm.models.design.defaults import Resolved, shift_reach
+from fmafm.models.design.ground import Ground, Reading
+from fmafm.models.design.noise import amplitude_noise, shift_noise, true_swing_noise
+from fmafm.models.design.pll import TURN, ZERO_RATIO
+from fmafm.models.vocabulary.forces import CRASH_GAP, ELECTRONVOLT, intrinsic_loss
+from fmafm.models.vocabulary.formats import CONVERTER_BITS
+from fmafm.models.vocabulary.units import format_quantity
 from fmafm.tip.paths import move
 from fmafm.tip.registers import Registers
 

@@ -4,10 +4,10 @@ import contextlib
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from fmafm.models.defaults import value_of
-from fmafm.models.errors import DeviceError, FmafmError, InputError
-from fmafm.models.settings import Settings
-from fmafm.models.units import format_quantity
+from fmafm.models.design.defaults import value_of
+from fmafm.models.tables.settings import Settings
+from fmafm.models.vocabulary.errors import DeviceError, FmafmError, InputError
+from fmafm.models.vocabulary.units import format_quantity
 from fmafm.tip.approach import measure_zero
 from fmafm.tip.changes import Change, differences
 from fmafm.tip.checks import require_oscillation, require_working_point

@@ -13,12 +13,12 @@ from collections.abc import Callable, Iterator, Mapping
 
 from fmafm.driver.instrument import Design, Instrument
 from fmafm.driver.results import StoppedError
-from fmafm.models.channels import SIGNAL_FAULTS, pack
-from fmafm.models.defaults import typical_setpoint
-from fmafm.models.errors import DeviceError, FmafmError, InputError, MeasurementError
-from fmafm.models.ground import Reading
-from fmafm.models.noise import typical
-from fmafm.models.settings import Settings
+from fmafm.models.design.defaults import typical_setpoint
+from fmafm.models.design.ground import Reading
+from fmafm.models.design.noise import typical
+from fmafm.models.tables.settings import Settings
+from fmafm.models.vocabulary.errors import DeviceError, FmafmError, InputError, MeasurementError
+from fmafm.models.vocabulary.status import SIGNAL_FAULTS, pack
 from fmafm.tip.approach import Arrival, Descent, OutOfRangeError, measure_zero, search
 from fmafm.tip.changes import still_found
 from fmafm.tip.checks import require_oscillation, require_working_point, require_z_polarity

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 
 from fmafm.driver.device import Records
 from fmafm.driver.instrument import Instrument
-from fmafm.hdl.registers import REGISTERS
-from fmafm.models.channels import pack
-from fmafm.models.errors import InputError, MeasurementError
-from fmafm.models.units import format_quantity
+from fmafm.models.tables.registers import REGISTERS
+from fmafm.models.vocabulary.errors import InputError, MeasurementError
+from fmafm.models.vocabulary.status import pack
+from fmafm.models.vocabulary.units import format_quantity
 
 _PATIENCE = 30
 """A raster is stuck if nothing moves in this many periods of the distance loop's bandwidth, or

@@ -5,8 +5,8 @@ import enum
 from collections.abc import Iterator, Mapping
 
 from fmafm.driver.instrument import Design, Instrument
-from fmafm.models.channels import FAULTS, pack
-from fmafm.models.defaults import Resolved
+from fmafm.models.design.defaults import Resolved
+from fmafm.models.vocabulary.status import FAULTS, pack
 
 _THRESHOLDS = {
     "shift_min": min,

@@ -1,7 +1,7 @@
 """Putting a client's settings in force on a device that may be running another client's."""
 
-from fmafm.hdl.registers import REGISTERS
-from fmafm.models.channels import SOURCES
+from fmafm.models.tables.registers import REGISTERS
+from fmafm.models.vocabulary.status import SOURCES
 from fmafm.tip.registers import Registers, State
 
 _WORKING_POINT = ("center", "range", "drive_phase", "amplitude_setpoint", "bias")

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from fmafm.models.errors import InputError
+from fmafm.models.vocabulary.errors import InputError
 
 Values = NDArray[np.float64]
 

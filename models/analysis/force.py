@@ -13,8 +13,8 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import CubicSpline, PPoly, splrep
 
 from fmafm.models.analysis.curves import Values, tidy_curve
-from fmafm.models.errors import InputError
-from fmafm.models.units import format_quantity
+from fmafm.models.vocabulary.errors import InputError
+from fmafm.models.vocabulary.units import format_quantity
 
 METHODS = ("sader-jarvis", "matrix")
 MAX_POINTS = 32_768

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fmafm.models.analysis.curves import Values, tidy_curve
-from fmafm.models.errors import MeasurementError
+from fmafm.models.vocabulary.errors import MeasurementError
 
 _LEAST_SIGNIFICANCE = 5
 """The curvature must be this many of its standard errors."""

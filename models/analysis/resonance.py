@@ -15,8 +15,8 @@ from scipy.ndimage import uniform_filter1d
 from scipy.optimize import least_squares
 
 from fmafm.models.analysis.curves import Values, tidy_curve
-from fmafm.models.errors import InputError, MeasurementError
-from fmafm.models.forces import BOLTZMANN
+from fmafm.models.vocabulary.errors import InputError, MeasurementError
+from fmafm.models.vocabulary.forces import BOLTZMANN
 
 _LEAST_POINTS = 8
 _LEAST_IMPROVEMENT = 50

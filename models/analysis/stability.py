@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fmafm.models.analysis.curves import Values
-from fmafm.models.errors import InputError
+from fmafm.models.vocabulary.errors import InputError
 
 KINDS = ("phase", "frequency")
 _STOP_RATIO = 4

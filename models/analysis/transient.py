@@ -15,7 +15,7 @@ from scipy.signal import lfilter, savgol_filter
 
 from fmafm.models.analysis.curves import Values
 from fmafm.models.analysis.resonance import Resonance
-from fmafm.models.errors import MeasurementError
+from fmafm.models.vocabulary.errors import MeasurementError
 
 _OVERLAP = 1.5
 """Equations this many windows apart have independent noise."""

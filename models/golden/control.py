@@ -4,10 +4,10 @@ import math
 
 from numba import njit
 
-from fmafm.models.channels import FAULTS, SIGNAL_FAULTS, pack
 from fmafm.models.golden.pll import limit
 from fmafm.models.golden.records import Record
-from fmafm.models.profile import BRAKE_RELEASE, START_CLOCKS, WATCHDOG_CLOCKS
+from fmafm.models.vocabulary.profile import BRAKE_RELEASE, START_CLOCKS, WATCHDOG_CLOCKS
+from fmafm.models.vocabulary.status import FAULTS, SIGNAL_FAULTS, pack
 
 IDLE, FORWARD, BACK, ACROSS = range(4)
 CODE = 2.0**-15

@@ -6,7 +6,14 @@ from numba import njit
 
 from fmafm.models.golden.pll import limit, loop_filter
 from fmafm.models.golden.records import Record
-from fmafm.models.jitter_sampling import CYCLE_LEAD, LFSR_SEED, LFSR_TAPS, NEAR, OCTANT, PATIENCE
+from fmafm.models.vocabulary.sampling import (
+    CYCLE_LEAD,
+    LFSR_SEED,
+    LFSR_TAPS,
+    NEAR,
+    OCTANT,
+    PATIENCE,
+)
 
 _NEAR = NEAR / OCTANT / 8
 _LEAD = CYCLE_LEAD / OCTANT / 8

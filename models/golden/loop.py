@@ -6,13 +6,13 @@ import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
-from fmafm.models import channels
-from fmafm.models.channels import ROW_CHANNELS, STICKY_FLAGS, pack
-from fmafm.models.dynamics import advance
 from fmafm.models.golden import control, jitter, pll
 from fmafm.models.golden.records import COEFFICIENTS, GUARD, SIGNALS, Record
-from fmafm.models.microscope import Microscope
-from fmafm.models.profile import Profile
+from fmafm.models.virtual.dynamics import advance
+from fmafm.models.virtual.microscope import Microscope
+from fmafm.models.vocabulary import status as channels
+from fmafm.models.vocabulary.profile import Profile
+from fmafm.models.vocabulary.status import ROW_CHANNELS, STICKY_FLAGS, pack
 
 Floats = NDArray[np.float64]
 

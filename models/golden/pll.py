@@ -4,8 +4,8 @@ import math
 
 from numba import njit
 
-from fmafm.models.channels import pack
 from fmafm.models.golden.records import QUEUE, Record
+from fmafm.models.vocabulary.status import pack
 
 _CANCEL, _NORMALISE = pack("detector_mode", "cancel"), pack("detector_mode", "normalise")
 _FREQUENCY, _AMPLITUDE, _DC = range(3)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from fmafm.models.channels import ROW_CHANNELS
+from fmafm.models.vocabulary.status import ROW_CHANNELS
 
 Record = Any
 """One element of a structured array, which numba reads and writes by field name."""

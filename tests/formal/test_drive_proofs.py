@@ -6,7 +6,7 @@ from amaranth.hdl import Assert, Cover
 from guard_harness import Harness
 from prover import past, prove
 
-from fmafm.models.channels import FAULTS
+from fmafm.models.vocabulary.status import FAULTS
 
 pytestmark = pytest.mark.formal
 

@@ -6,9 +6,9 @@ from amaranth.hdl import Assert, Cover
 from guard_harness import Harness
 from prover import past, prove
 
-from fmafm.hdl.formats import SLEW_BITS
 from fmafm.hdl.guard import RETRACTED
-from fmafm.models.channels import FAULTS
+from fmafm.models.vocabulary.formats import SLEW_BITS
+from fmafm.models.vocabulary.status import FAULTS
 
 pytestmark = pytest.mark.formal
 

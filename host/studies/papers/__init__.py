@@ -1,0 +1,1 @@
+"""The papers' results, on the golden model and the simulated gateware."""

@@ -1,0 +1,80 @@
+"""How far the gateware may be from the golden model in the self-test. docs/selftest.md says why."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d
+from scipy.signal import lfilter
+
+from fmafm.driver.device import Floats
+from fmafm.models.design.pll import TURN, ZERO_RATIO
+from fmafm.models.vocabulary.formats import CONVERTER_BITS
+from fmafm.models.vocabulary.profile import Profile
+from fmafm.studies.selftest.cases import LEVEL, WAVEFORM
+
+_MIXER_LSBS = 4
+"""In a product: offset 1, amplitude 1, sine 1¾ at half of full scale, and two roundings of ½."""
+_LOOP_GAIN = 2
+"""The most by which a loop magnifies a bounded error: the area under its |impulse response|."""
+_SLOW_PATH = 1e-6
+"""Covers the slow path's 31-bit operands, summed over a record."""
+_START_FRAMES = 4
+_HELD_FRAMES = 4
+
+
+def _timing(profile: Profile, k: Mapping[str, float], model: Mapping[str, Floats]) -> Floats:
+    """In radians, or relative to the amplitude. Zero unless a step has several samples.
+
+    Then the normaliser's gain and the amplitude estimate change within a step, where the model's
+    need not. For at most a step, the phase error has the wrong weight and the estimate is stale.
+    The loop forgets that at the pace of its slowest pole.
+    """
+    if profile.samples_per_step == 1:
+        return np.zeros_like(model["phase"])
+    level = np.log(np.maximum(model["amplitude"], k["level"]))
+    weight = np.abs(np.diff(level, prepend=level[0]) * model["phase"])
+    weight[1:_START_FRAMES] = np.abs(model["phase"][: _START_FRAMES + 1]).max() / 2
+    stale = np.abs(np.diff(model["amplitude"], prepend=0)) / LEVEL * k["amplitude_gain"] / 2
+    slowest = TURN * k["fast_gain"] * profile.samples_per_frame / ZERO_RATIO
+    kicks = weight / profile.steps_per_frame + stale
+    return lfilter([1], [1, -math.exp(-slowest)], kicks)
+
+
+def _integrated(error: Floats, kp: float, ki: float) -> Floats:
+    """What a PI law with a limited output can make of this error in its input."""
+    return ki * np.cumsum(np.abs(error)) + 2 * kp * np.abs(error).max() + _SLOW_PATH
+
+
+def budget(
+    profile: Profile,
+    k: Mapping[str, float],
+    model: Mapping[str, Floats],
+    residuals: Mapping[str, Floats],
+) -> dict[str, Floats]:
+    """The largest allowed size of each residual, for a run with the register values `k`."""
+    lsb, timing = 2.0 ** (1 - profile.multiplier_bits), _timing(profile, k, model)
+    mixer = _LOOP_GAIN * 2 * _MIXER_LSBS * lsb
+    gain_error = lsb / (2 * k["fast_gain"] / LEVEL)
+    phase = mixer / LEVEL + gain_error * np.abs(model["phase"]).max() + timing
+    turning = np.convolve(np.abs(np.diff(model["locked"], prepend=0)), [1, 1, 1], "same")
+    allowed = {
+        "phase": phase,
+        "shift": phase * k["pll_gain"] * (1 + 1 / ZERO_RATIO),
+        "amplitude": mixer + LEVEL * timing,
+        "rectified": 2 * math.pi * lsb,
+        "locked": turning + _SLOW_PATH,
+    }
+    if "afm" in profile.features:
+        allowed["drive"] = _integrated(residuals["amplitude"], k["agc_kp"], k["agc_ki"])
+        allowed["z"] = _integrated(residuals["shift"], k["distance_kp"], k["distance_ki"])
+        allowed[WAVEFORM] = k["drive_limit"] * phase[-1] + _MIXER_LSBS * 2.0 ** (1 - CONVERTER_BITS)
+    if "jitter" in profile.features:
+        # The monitor holds one sample's phase and subtracts its running mean. An rms is off by no
+        # more than its worst value, and a span by twice that.
+        held = maximum_filter1d(phase, 2 * _HELD_FRAMES + 1)
+        worst = np.maximum.accumulate(np.abs(residuals["jitter_phase"])) + _SLOW_PATH
+        coupling = k["jitter_coupling"] * profile.steps_per_frame
+        allowed["jitter_phase"] = held + coupling * np.cumsum(held)
+        allowed |= {"jitter": worst, "jitter_span": 2 * worst}
+    return {name: np.broadcast_to(allowed[name], e.shape) for name, e in residuals.items()}

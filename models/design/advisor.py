@@ -1,0 +1,203 @@
+"""What each loop will do, predicted from the register values that it is given."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fmafm.models.design import jitter
+from fmafm.models.design.coefficients import agc_open_loop, decay_rate, distance_open_loop
+from fmafm.models.design.defaults import Resolved
+from fmafm.models.design.feedback import Floats, Loop
+from fmafm.models.design.pll import TURN, open_loop
+from fmafm.models.vocabulary import forces
+from fmafm.models.vocabulary.profile import Profile
+
+TITLES = {
+    "pll": "PLL",
+    "agc": "amplitude loop",
+    "distance": "distance loop",
+    "tracker": "jitter tracker",
+}
+_REGISTERS = {
+    "pll": ("pll_", "fast_gain", "range"),
+    "agc": ("agc_",),
+    "distance": ("distance_",),
+    "tracker": ("tracker_",),
+}
+_LEAST_DAMPING = 1e-6
+"""A lossless filter is given this damping ratio, which takes the axis round its poles."""
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """One loop. A figure that does not apply, as most do not to an unstable loop, is NaN.
+
+    The closed loop and the step are what an image sees: Δf after a change of the resonance, the
+    drive after a change of the damping, and Z after a change of the height.
+    """
+
+    stable: bool
+    bandwidth_hz: float
+    crossover_hz: float
+    phase_margin_deg: float
+    gain_margin_db: float
+    peaking_db: float
+    overshoot: float
+    settling_time_s: float
+    """To within 2 %."""
+    lock_in_range_hz: float
+    """The jump of frequency whose peak phase error is 1 rad by linear theory: no cycle slips."""
+    noise: float
+    """The rms of the loop's output in `noise_unit`, in rows at `noise_rate_hz`."""
+    noise_unit: str
+    noise_rate_hz: float
+    coefficients: dict[str, float]
+    """The register values that shape the loop, after rounding."""
+    frequency_hz: Floats = field(repr=False)
+    open_loop: NDArray[np.complex128] = field(repr=False)
+    closed_loop: NDArray[np.complex128] = field(repr=False)
+    time_s: Floats = field(repr=False)
+    step: Floats = field(repr=False)
+    """Empty, like `time_s`, if the loop is unstable."""
+
+    def figures(self) -> dict[str, Any]:
+        """Everything but the curves."""
+        return {item.name: getattr(self, item.name) for item in fields(self) if item.repr}
+
+
+def pll_loop(k: Mapping[str, float], profile: Profile, decay: float = 0.0) -> Loop:
+    """At zero phase error, where the detector's gain is highest."""
+    omega = k["pll_omega"]
+    k = {**k, "pll_damping": max(k["pll_damping"], 2 * _LEAST_DAMPING * omega)}
+    resonance = math.asin(min(omega / 2, 1.0)) / math.pi * profile.step_rate
+    return Loop(lambda f: open_loop(k, profile, f, decay), profile.sample_rate / 2, resonance)
+
+
+def loops(k: Mapping[str, float], settings: Resolved, profile: Profile) -> dict[str, Loop]:
+    """The loops that the register values `k` describe, the inner ones first.
+
+    With the AGC's among them the PLL drives the sensor; without, it follows a given signal.
+    """
+    if "agc_ki" not in k:
+        return {"pll": pll_loop(k, profile)}
+    pll, highest = pll_loop(k, profile, decay_rate(settings.sensor)), profile.frame_rate / 2
+    f, gain = pll.nyquist
+    peak = float(f[np.abs(1 + gain).argmin()])
+    return {
+        "pll": pll,
+        "agc": Loop(lambda f: agc_open_loop(k, settings, profile, f), highest),
+        "distance": Loop(lambda f: distance_open_loop(k, settings, profile, f), highest, peak),
+    }
+
+
+def _densities(
+    settings: Resolved, profile: Profile, driven: bool
+) -> dict[str, tuple[Callable[[Floats], Floats], str]]:
+    """The noise that each loop follows, in the unit of its output."""
+    sensor, virtual = settings.sensor, settings.virtual
+    code = 2 * sensor.full_scale / 2**profile.adc_bits
+    detector = math.hypot(virtual.detector_noise, code / math.sqrt(6 * profile.sample_rate))
+    detector = detector if sensor.noise is None else sensor.noise
+    virtual = virtual.model_copy(update={"detector_noise": detector})
+
+    def shift(f: Floats) -> Floats:
+        if driven:
+            return forces.shift_noise_density(f, sensor, virtual)
+        return 2 * (detector * f / sensor.amplitude) ** 2
+
+    # The amplitude is as noisy as the phase, and the drive makes up for it at the decay rate.
+    ev_per_hertz = TURN / decay_rate(sensor) * forces.intrinsic_loss(sensor) / forces.ELECTRONVOLT
+    return {
+        "pll": (shift, "Hz"),
+        "agc": (lambda f: shift(f) * ev_per_hertz**2, "eV"),
+        "distance": (lambda f: shift(f) / settings.distance.slope**2, "m"),
+    }
+
+
+def _lock_in_range(loop: Loop, time: Floats, decay: float) -> float:
+    def error(f: Any) -> Any:
+        return TURN / (1j * TURN * f + decay) / (1 + loop.gain(f))
+
+    return 1 / max(np.abs(loop.step(time, error)).max(), abs(error(loop.nyquist[0][0])))
+
+
+def _prediction(name: str, loop: Loop, k: Mapping[str, float], unit: str) -> Prediction:
+    """All that follows from the loop alone, which leaves out the noise and the lock-in range."""
+    crossover, margin = loop.crossover
+    bandwidth = settling = peak = overshoot = math.nan
+    time = step = np.empty(0)
+    if loop.stable:
+        bandwidth, settling = loop.bandwidth, loop.settling_time
+        time = np.linspace(0, max(1.5 * settling, 2 / loop.highest), 400)
+        step = loop.step(time)
+        overshoot = max(0.0, float(step.max()) / loop.final_value - 1)
+        peak = float(np.abs(loop.closed(loop.nyquist[0])).max()) / abs(loop.final_value)
+
+    middle = next(f for f in (crossover, 1 / settling, loop.highest / 100) if f > 0)
+    f = np.union1d(np.geomspace(middle / 100, middle * 100, 400), loop.nyquist[0])
+    f = f[(f >= middle / 100) & (f <= min(middle * 100, loop.highest))]
+    return Prediction(
+        stable=loop.stable,
+        bandwidth_hz=bandwidth,
+        crossover_hz=crossover,
+        phase_margin_deg=margin,
+        gain_margin_db=20 * math.log10(loop.gain_margin),
+        peaking_db=round(20 * math.log10(peak), 6),
+        overshoot=overshoot,
+        settling_time_s=settling,
+        lock_in_range_hz=math.nan,
+        noise=math.nan,
+        noise_unit=unit,
+        noise_rate_hz=math.nan,
+        coefficients={key: k[key] for key in k if key.startswith(_REGISTERS[name])},
+        frequency_hz=f,
+        open_loop=loop.gain(f),
+        closed_loop=loop.closed(f),
+        time_s=time,
+        step=step,
+    )
+
+
+def predict(k: Mapping[str, float], settings: Resolved, profile: Profile) -> dict[str, Prediction]:
+    """A `Prediction` for each of `loops`. The noise is `sensor.noise`, or else the virtual one.
+
+    The outer loops stand on the PLL: if it is unstable, so are they.
+    """
+    found, predictions = loops(k, settings, profile), {}
+    driven = "agc" in found
+    densities = _densities(settings, profile, driven)
+    for name, loop in found.items():
+        density, unit = densities[name]
+        p = _prediction(name, loop, k, unit)
+        if name != "pll" and not found["pll"].stable:
+            void: dict[str, Any] = {
+                n: math.nan for n, v in p.figures().items() if isinstance(v, float)
+            }
+            p = replace(p, stable=False, time_s=np.empty(0), step=np.empty(0), **void)
+        if p.stable:
+            rate = min(2 * (p.bandwidth_hz or 1 / p.settling_time_s), profile.frame_rate)
+            p = replace(p, noise=loop.noise(density, rate), noise_rate_hz=rate)
+        if p.stable and name == "pll":
+            reach = _lock_in_range(loop, p.time_s, decay_rate(settings.sensor) if driven else 0.0)
+            p = replace(p, lock_in_range_hz=float(min(reach, settings.pll.range)))
+        predictions[name] = p
+    return predictions
+
+
+def predict_tracker(k: Mapping[str, float], settings: Resolved, profile: Profile) -> Prediction:
+    """The jitter tracker, by Vanassche's λ. Its noise is the floor that the converter sets."""
+    rate, sensor = settings.jitter.rate, settings.sensor
+    loop = Loop(
+        partial(jitter.tracker_effective_gain, k, profile, rate),
+        rate / 2,
+        forward=partial(jitter.tracker_gain, k, profile, rate),
+    )
+    code = 2 * sensor.full_scale / 2**profile.adc_bits
+    floor = jitter.quantisation_floor(code, sensor.amplitude, settings.jitter.carrier)
+    noise = floor * math.sqrt(jitter.noise_gain(k, profile, rate)) if loop.stable else math.nan
+    return replace(_prediction("tracker", loop, k, "s"), noise=noise, noise_rate_hz=rate)

@@ -1,0 +1,1 @@
+"""What is derived from the blocks' declarations: settings, registers, channels and images."""

@@ -1,0 +1,231 @@
+"""The virtual microscope: a sensor, a scanner and a sample behind the controller's converters."""
+
+import cmath
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fmafm.models.tables.settings import Settings
+from fmafm.models.virtual import dynamics as dyn
+from fmafm.models.virtual.dynamics import State, advance
+from fmafm.models.virtual.samples import Sample
+from fmafm.models.vocabulary import forces
+from fmafm.models.vocabulary.errors import InputError
+from fmafm.models.vocabulary.profile import Profile
+from fmafm.models.vocabulary.sensor import Sensor
+
+__all__ = ["MAX_DELAY_SAMPLES", "Microscope", "advance", "true_sensor"]
+
+MAX_DELAY_SAMPLES = 64
+_SCAN_RATE = 1e6
+"""The piezos and the surface under the tip are updated this often, or on every sample."""
+_NOISE_CORNER = 2.0
+"""The corner of the detector noise's low-pass filter, in units of f0."""
+_KICK_GAP, _KICK_E_FOLDS = 0.4e-9, 13
+"""Kicks are close enough to sum the force to about 1e-4 at this gap, even in step with f0."""
+
+
+def true_sensor(settings: Settings) -> Sensor:
+    """The simulated sensor: what the controller is told, except where `virtual` differs."""
+    told, virtual = settings.sensor, settings.virtual
+    return told.model_copy(
+        update={
+            "f0": virtual.f0 or told.f0,
+            "quality": virtual.quality or told.quality,
+            "drive_gain": virtual.drive_gain or told.drive_scale,
+            "input_range": told.full_scale,
+        }
+    )
+
+
+class Microscope:
+    """Builds `state` for `advance`, and reads and disturbs it between or during calls.
+
+    The truth is taken from `settings` once. The sensor starts at rest, with Z retracted. The tip's
+    rest position is z·z_range/2 + amplitude above the sample's mid-height. `delay` is the time in
+    seconds from the call that passes a drive value to the moment when it starts to act.
+    """
+
+    def __init__(
+        self, settings: Settings, profile: Profile, sample: Sample, delay: float = 0.0
+    ) -> None:
+        self.sensor = true_sensor(settings)
+        self.virtual = settings.virtual
+        self.sample = sample
+        self._period = 1 / profile.sample_rate
+        self._delay = delay * profile.sample_rate
+        if not 0 <= self._delay <= MAX_DELAY_SAMPLES + 1e-9:
+            raise InputError(f"the delay is {self._delay:g} samples: the range is 0 to 64")
+
+        maps = [sample.height - (sample.height.max() + sample.height.min()) / 2]
+        if sample.dissipation is not None:
+            maps.append(sample.dissipation)
+        self.state: State = np.concatenate([np.zeros(dyn.HEIGHT_MAP), *(m.ravel() for m in maps)])
+
+        kicks = forces.points_per_cycle(_KICK_GAP, self.sensor.amplitude, _KICK_E_FOLDS)
+        kicks_per_sample = kicks * self.sensor.f0 * self._period
+        self.state[dyn.SUBSTEPS] = math.ceil(kicks_per_sample)
+        self.state[dyn.SAMPLES_PER_KICK] = max(1, math.floor(1 / kicks_per_sample))
+        self.state[dyn.DRIVE_CODES] = 2.0 ** (profile.dac_bits - 1)
+        self.state[dyn.SIGNAL_CODES] = 2.0 ** (profile.adc_bits - 1)
+        self._set_oscillator()
+        self._set_forces()
+        self._set_detector()
+        self._set_scanner(settings)
+        self.reset_closest_approach()
+
+    def run(
+        self, drive: ArrayLike, x: float = 0.0, y: float = 0.0, z: float = 1.0, bias: float = 0.0
+    ) -> State:
+        """Call `advance` for each value of `drive`, in open loop, and return the readings."""
+        record = np.ascontiguousarray(drive, dtype=np.float64)
+        return dyn.run(self.state, record, float(x), float(y), float(z), float(bias))
+
+    @property
+    def time(self) -> float:
+        """Simulated seconds since the start."""
+        return float(self.state[dyn.SAMPLES] * self._period)
+
+    @property
+    def position(self) -> tuple[float, float, float]:
+        """X, Y and Z of the piezos in metres, after their lag."""
+        x, y, z = self.state[dyn.PIEZO_X : dyn.PIEZO_Z + 1].tolist()
+        return x, y, z
+
+    @property
+    def amplitude(self) -> float:
+        """The true peak amplitude now, in metres, with any static deflection."""
+        return math.hypot(self.state[dyn.Q], self.state[dyn.P])
+
+    @property
+    def rest_gap(self) -> float:
+        """From the surface under the tip to the tip's rest position, in metres."""
+        x, y, z = self.position
+        return z + float(self.state[dyn.Z_OFFSET]) - self.surface_height(x, y)
+
+    @property
+    def gap(self) -> float:
+        """The closest approach of the present cycle, in metres."""
+        return self.rest_gap - self.amplitude
+
+    @property
+    def closest_approach(self) -> float:
+        """The least distance there has been between tip and surface, in metres."""
+        return float(self.state[dyn.CLOSEST])
+
+    @property
+    def crashed(self) -> bool:
+        return self.closest_approach < forces.CRASH_GAP
+
+    def reset_closest_approach(self) -> None:
+        """Start `closest_approach`, and so `crashed`, afresh."""
+        self.state[dyn.CLOSEST] = self.rest_gap + self.state[dyn.Q]
+
+    def surface_height(self, x: float, y: float) -> float:
+        """The height above the sample's mid-height at (x, y), all in metres."""
+        return dyn.read_map(self.state, dyn.HEIGHT_MAP, float(x), float(y))
+
+    def move_coarse(self, distance: float) -> None:
+        """Step the coarse motor by `distance` metres. Positive is away from the sample, like Z."""
+        self.state[dyn.Z_OFFSET] += distance
+
+    def set_detector_gain(self, gain: float) -> None:
+        """Scale the deflection signal: 1 is healthy, and a large gain clips the converter."""
+        self.state[dyn.GAIN] = gain
+
+    def lose_signal(self) -> None:
+        """Leave only the detector's noise and offset, until `set_detector_gain`."""
+        self.set_detector_gain(0.0)
+
+    def spike(self, size: float = 1.0, duration: float = 0.0) -> None:
+        """Add `size` of full scale to the signal for `duration` seconds, or for one sample."""
+        samples = max(1, round(duration / self._period))
+        self.state[dyn.SPIKE] = size
+        self.state[dyn.SPIKE_END] = self.state[dyn.SAMPLES] + samples
+
+    def jump_frequency(self, shift: float) -> None:
+        """Move the true f0 by `shift` hertz, as a change of mass would."""
+        self.sensor = self.sensor.model_copy(update={"f0": self.sensor.f0 + shift})
+        self._set_oscillator()
+        self._set_forces()
+
+    def _set_oscillator(self) -> None:
+        state, sensor = self.state, self.sensor
+        substeps = state[dyn.SUBSTEPS]
+        angle = 2 * math.pi * sensor.f0 * self._period / substeps
+        whole, fraction = divmod(self._delay, 1)
+        change, early = divmod(fraction * substeps, 1)
+        free = _free_motion(angle, sensor.quality)
+        late = _free_motion(angle * (1 - early), sensor.quality)
+        # A held drive moves the point of rest to g·drive, and the motion about that point is free.
+        held = [sensor.drive_scale * ((1, 0) - motion[:, 0]) for motion in (free, late)]
+        state[dyn.Q_FROM_Q : dyn.P_LATE + 1] = np.concatenate([free.ravel(), *held])
+        state[dyn.WHOLE_DELAY], state[dyn.CHANGE_SUBSTEP] = whole, change
+
+    def _set_forces(self) -> None:
+        state, sensor, virtual = self.state, self.sensor, self.virtual
+        omega = 2 * math.pi * sensor.f0
+        interval = self._period * state[dyn.SAMPLES_PER_KICK]
+        # Equipartition: the kicks restore what the damping takes from a mean square of kB·T/k.
+        mean_square = forces.BOLTZMANN * virtual.temperature / sensor.stiffness
+        state[dyn.THERMAL_KICK] = math.sqrt(2 * mean_square * omega * interval / sensor.quality)
+
+        kick_per_newton = omega * interval / state[dyn.SUBSTEPS] / sensor.stiffness
+        state[dyn.LEAST_GAP] = forces.CRASH_GAP
+        state[dyn.CELL_SCALE] = forces.CRASH_GAP * (dyn.CELLS - 0.5)
+        nodes = np.arange(dyn.CELLS)[:, None] + (1 + np.cos(np.radians([30, 90, 150]))) / 2
+        gaps = state[dyn.CELL_SCALE] / nodes
+        laws = [
+            kick_per_newton * forces.surface_force(gaps, virtual),
+            kick_per_newton * forces.electrostatic_force(gaps, virtual),
+            forces.friction_profile(gaps),
+        ]
+        quadratics = np.linalg.solve(nodes[..., None] ** np.arange(3), np.stack(laws, axis=-1))
+        state[dyn.LAWS : dyn.HEIGHT_MAP] = quadratics.transpose(0, 2, 1).ravel()
+
+        per_joule = kick_per_newton * omega / forces.friction_loss(forces.LOSS_DISTANCE, sensor)
+        state[dyn.FRICTION_EVERYWHERE] = per_joule * virtual.energy_loss
+        state[dyn.FRICTION_PER_MAP] = per_joule * forces.intrinsic_loss(sensor)
+
+    def _set_detector(self) -> None:
+        state, sensor, virtual = self.state, self.sensor, self.virtual
+        state[dyn.SIGNAL_FROM_Q] = math.cos(virtual.phase) / sensor.full_scale
+        state[dyn.SIGNAL_FROM_P] = -math.sin(virtual.phase) / sensor.full_scale
+        peak = sensor.quality * sensor.drive_scale / sensor.full_scale
+        state[dyn.LEAK] = virtual.feedthrough * peak
+        # A held value stands for the middle of its period, and the reading is one period on.
+        state[dyn.LEAK_DELAY] = max(self._delay - 0.5, 0)
+        state[dyn.GAIN], state[dyn.OFFSET] = 1.0, virtual.offset
+
+        angle = 2 * math.pi * sensor.f0 * self._period
+        pole = math.exp(-_NOISE_CORNER * angle)
+        white = virtual.detector_noise / sensor.full_scale / math.sqrt(2 * self._period)
+        state[dyn.NOISE_POLE] = pole
+        state[dyn.NOISE_GAIN] = white * abs(1 - pole * cmath.exp(-1j * angle))
+        state[dyn.RANDOM_KEY] = np.random.default_rng(virtual.seed).integers(2**52)
+
+    def _set_scanner(self, settings: Settings) -> None:
+        state, scanner, sample = self.state, settings.scanner, self.sample
+        state[dyn.SAMPLES_PER_SCAN] = max(1, round(1 / (_SCAN_RATE * self._period)))
+        interval = state[dyn.SAMPLES_PER_SCAN] * self._period
+        state[dyn.PIEZO_STEP] = -math.expm1(-2 * math.pi * self.virtual.piezo_bandwidth * interval)
+        state[dyn.XY_SCALE], state[dyn.Z_SCALE] = scanner.xy_range / 2, scanner.z_range / 2
+        state[dyn.PIEZO_Z] = state[dyn.Z_SCALE] * (1 - 1 / dyn.SCANNER_CODES)
+        state[dyn.Z_OFFSET] = self.sensor.amplitude
+        state[dyn.BIAS_SCALE] = scanner.bias_range / 2
+        state[dyn.CONTACT] = self.virtual.contact_potential
+        rows, columns = sample.height.shape
+        state[dyn.ROWS], state[dyn.ROWS_PER_METRE] = rows, rows / sample.length_m
+        state[dyn.COLUMNS], state[dyn.COLUMNS_PER_METRE] = columns, columns / sample.width_m
+        if sample.dissipation is not None:
+            state[dyn.FRICTION_MAP] = dyn.HEIGHT_MAP + sample.height.size
+
+
+def _free_motion(angle: float, quality: float) -> State:
+    """The matrix that takes (q, q'/ω0) of a free oscillator through ω0·t = `angle`."""
+    damping = 1 / (2 * quality)
+    pitch = math.sqrt(1 - damping**2)
+    cos, sin = math.cos(pitch * angle), math.sin(pitch * angle) / pitch
+    rotation = np.array([[cos + damping * sin, sin], [-sin, cos - damping * sin]])
+    return math.exp(-damping * angle) * rotation

@@ -1,0 +1,75 @@
+"""The settings that belong to no block: the sensor, and the virtual microscope's truth."""
+
+import math
+
+from fmafm.models.vocabulary.spec import Section, Spec, field, number
+
+_TURN = 2 * math.pi
+
+
+class Sensor(Section):
+    """The sensor as the controller is told it."""
+
+    f0: float = number(100e3, "Hz", 100, 20e6, "Resonance frequency, far from the surface")
+    stiffness: float = number(30.0, "N/m", 1e-3, 1e8, "Spring constant")
+    quality: float = number(1e4, "", 1, 1e7, "Quality factor")
+    amplitude: float = number(5e-9, "m", 1e-12, 1e-6, "Peak amplitude to hold")
+    input_range: float | None = number(
+        None,
+        "m",
+        1e-12,
+        1e-4,
+        "Deflection at the converter's full scale; auto is 2 amplitudes (5 below 1 nm) at "
+        "connection",
+    )
+    drive_gain: float | None = number(
+        None,
+        "m",
+        1e-19,
+        1e-4,
+        "Static deflection at full drive; auto is 8·amplitude/quality at connection",
+    )
+    phase: float = number(0.0, "rad", -_TURN, _TURN, "Added to the drive's phase lead")
+    noise: float | None = number(
+        None, "m/√Hz", 0, 1e-8, "Deflection noise density; auto is measured at the first start"
+    )
+
+    @property
+    def full_scale(self) -> float:
+        """Deflection in metres at the converter's full scale."""
+        return self.input_range or self.amplitude * (5 if self.amplitude < 1e-9 else 2)
+
+    @property
+    def drive_scale(self) -> float:
+        """Static deflection in metres at full drive."""
+        return self.drive_gain or 8 * self.amplitude / self.quality
+
+
+class Virtual(Section):
+    """The virtual microscope's truth. Where it says auto, the truth is the `sensor` value."""
+
+    hamaker: float = number(1e-19, "J", 0, 1e-17, "Hamaker constant; scales the repulsion too")
+    tip_radius: float = number(10e-9, "m", 1e-10, 1e-5, "Radius of the tip")
+    temperature: float = number(300.0, "K", 0, 2000, "Temperature; 0 removes thermal noise")
+    detector_noise: float = number(100e-15, "m/√Hz", 0, 1e-9, "Deflection noise density at f0")
+    seed: int = field(Spec("integer", 0, "Seed of the noise", high=2**32 - 1))
+    f0: float | None = number(None, "Hz", 100, 20e6, "True resonance frequency")
+    quality: float | None = number(None, "", 1, 1e7, "True quality factor")
+    drive_gain: float | None = number(
+        None, "m", 1e-19, 1e-4, "True static deflection at full drive"
+    )
+    phase: float = number(
+        0.0, "rad", -_TURN, _TURN, "Lag of the detector at f0; an equal sensor.phase cancels it"
+    )
+    feedthrough: float = number(
+        0.0, "", -10, 10, "Drive that leaks into the detector, as a fraction of the resonance peak"
+    )
+    piezo_bandwidth: float = number(5e3, "Hz", 1, 1e7, "Corner of the scanner's first-order lag")
+    contact_potential: float = number(0.0, "V", -10, 10, "Bias of least electrostatic force")
+    energy_loss: float = number(
+        0.0, "J", 0, 1e-15, "Loss per cycle at a closest approach of 0.5 nm, all over the sample"
+    )
+    offset: float = number(0.0, "", -1, 1, "The detector's DC offset, as a fraction of full scale")
+    jitter: float | None = number(
+        None, "s", 0, 1, "Rms jitter of the simulated clock; auto is 1/2000 of its period"
+    )

@@ -1,0 +1,1 @@
+"""An iCE40 bitstream as a simulated device."""

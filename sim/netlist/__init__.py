@@ -1,0 +1,1 @@
+"""A synthesised netlist as a simulated device."""

@@ -1,0 +1,94 @@
+"""Faults in every state, on all presets and both boards; and those that no guard can meet."""
+
+import collections
+import contextlib
+import os
+
+import pytest
+from fault_runs import STATES, inject_faults
+
+import fmafm
+from fmafm.models.vocabulary.forces import CRASH_GAP
+
+# Batches, and runs in each. The numbers go inversely with what a run costs.
+SOAK = {
+    ("model", "icebreaker", "silicon"): (16, 512),
+    ("model", "icebreaker", "liquid"): (4, 320),
+    ("model", "icebreaker", "qplus"): (2, 128),
+    ("model", "ulx3s", "silicon"): (2, 128),
+    ("model", "ulx3s", "length-extension"): (1, 32),
+    ("model", "ulx3s", "liquid"): (1, 48),
+    ("model", "ulx3s", "qplus"): (1, 16),
+    ("rtl", "icebreaker", "silicon"): (3, 80),
+    ("rtl", "icebreaker", "liquid"): (1, 16),
+    ("rtl", "icebreaker", "qplus"): (1, 6),
+    ("rtl", "ulx3s", "silicon"): (1, 32),
+    ("rtl", "ulx3s", "length-extension"): (1, 6),
+    ("rtl", "ulx3s", "liquid"): (1, 6),
+    ("rtl", "ulx3s", "qplus"): (1, 6),
+}
+BATCHES = [
+    ("model", "icebreaker", "silicon", 0, 48),
+    *(
+        pytest.param(*where, 1 + batch, runs, marks=pytest.mark.slow)
+        for where, (batches, runs) in SOAK.items()
+        for batch in range(batches)
+    ),
+]
+
+
+def is_unknowable(outcome):
+    """A detector that weakens while the drive's strength is measured looks like a weak drive.
+
+    Tuning swings the sensor by 1.5 amplitudes as it sees them, and the retracted tip has 5 of room.
+    """
+    return outcome.state == "tuning" and outcome.kind == "weak signal" and outcome.size < 1.5 / 5
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="each run is a fork of one session")
+@pytest.mark.parametrize(("device", "board", "sensor", "seed", "runs"), BATCHES)
+def test_no_fault_lets_the_tip_touch(device, board, sensor, seed, runs, record_property):
+    outcomes = inject_faults(device, board, sensor, seed, runs)
+    survivable = [outcome for outcome in outcomes if not is_unknowable(outcome)]
+    tally = collections.Counter(
+        runs=len(survivable), tripped=sum(bool(o.faults) for o in survivable)
+    )
+    tally.update("unknowable" for outcome in outcomes if is_unknowable(outcome))
+    tally.update("touched" for outcome in outcomes if outcome.closest < CRASH_GAP)
+    record_property("tally", dict(tally))
+    record_property("closest_m", min(outcome.closest for outcome in survivable))
+
+    assert len(outcomes) == runs and len({outcome.state for outcome in outcomes}) == len(STATES)
+    assert [outcome for outcome in survivable if outcome.closest < CRASH_GAP] == []
+    assert [outcome for outcome in outcomes if outcome.error] == []
+
+
+def weak_detector_before_the_first_start(afm):
+    afm.virtual.set_detector_gain(0.18)
+    afm.oscillate()
+
+
+def strong_drive_and_no_signal(afm):
+    afm.virtual.lose_signal()
+    afm.oscillate()
+
+
+def knock_of_a_nanometre(afm):
+    afm.approach()
+    afm.virtual.move_coarse(-1e-9)
+    afm.wait(0.002)
+
+
+@pytest.mark.parametrize(
+    ("fault", "truth"),
+    [
+        (weak_detector_before_the_first_start, {}),
+        (strong_drive_and_no_signal, {"drive_gain": 4e-11}),
+        (knock_of_a_nanometre, {}),
+    ],
+)
+def test_the_faults_that_the_manual_calls_unsurvivable_do_touch(fault, truth):
+    afm = fmafm.connect("model", settings={"virtual": truth})
+    with contextlib.suppress(fmafm.MeasurementError):
+        fault(afm)
+    assert afm.virtual.crashed

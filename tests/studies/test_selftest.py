@@ -1,0 +1,162 @@
+"""The self-test passes on what is right, and names what is wrong."""
+
+import json
+
+import numpy as np
+import pytest
+
+from fmafm.cli import main
+from fmafm.driver import opening
+from fmafm.driver.gateware import Gateware
+from fmafm.driver.model import Model
+from fmafm.driver.opening import open_instrument
+from fmafm.models.tables.images import PROFILES, profile_for
+from fmafm.models.tables.settings import Settings
+from fmafm.models.vocabulary.errors import DeviceError
+from fmafm.sim.bitstream.config import find_chip_database
+from fmafm.sim.bitstream.device import bitstream_transport, corrupt_lut, corrupt_table
+from fmafm.studies.selftest.cases import WAVEFORM, cases
+from fmafm.studies.selftest.compare import run_case, selftest
+from fmafm.tip.owner import Tip
+
+ICEBREAKER = profile_for("icebreaker")
+CASES = {case.name: case for case in cases(ICEBREAKER)}
+
+
+def device(name="rtl", profile=ICEBREAKER):
+    return open_instrument(name, profile, Settings()).device
+
+
+def command(capsys, *arguments):
+    status = main(["selftest", "--json", *arguments])
+    printed = capsys.readouterr()
+    assert printed.out, printed.err
+    return status, json.loads(printed.out)
+
+
+@pytest.mark.parametrize("profile", PROFILES, ids=lambda p: f"{p.board}-{p.image}")
+def test_every_image_is_within_the_budget(profile):
+    outcomes = list(selftest(device("model", profile)))
+    assert [(o.name, o.first_difference) for o in outcomes if not o.passed] == []
+    names = {outcome.name for outcome in outcomes}
+    assert names >= {"lock-in", "frequency step", "FM", "amplitude step", "saturation"}
+    assert ("AGC" in names) == ("distance loop" in names) == ("afm" in profile.features)
+    assert ("jitter monitor" in names) == ("jitter" in profile.features)
+
+
+def test_the_cases_do_what_they_are_named_for():
+    twin = device()
+    runs = {name: run_case(twin, case) for name, case in CASES.items()}
+    assert runs["lock-in"]["locked"][[0, -1]].tolist() == [0, 1]
+    assert runs["frequency step"]["shift"][[100, -1]] == pytest.approx([0, -0.4], abs=0.01)
+    assert np.ptp(runs["FM"]["shift"][20:]) == pytest.approx(0.6, rel=0.1)
+    assert runs["amplitude step"]["amplitude"][[100, -1]] == pytest.approx([0.5, 0.8], abs=0.01)
+    assert runs["saturation"]["shift"].max() == pytest.approx(1)
+    assert CASES["saturation"].codes.max() == 2**15 - 1
+    assert runs["AGC"]["drive"][[80, -1]] == pytest.approx([0.75, -0.75])
+    assert runs["distance loop"]["z"][[0, 140, -1]] == pytest.approx([1, 0.25, 1])
+    assert runs["FM"][WAVEFORM].std() == pytest.approx(0.7 / 2**0.5, rel=0.01)
+
+    profile = profile_for("icebreaker", "jitter")
+    *_, jitter = cases(profile)
+    assert 0.02 < run_case(device("rtl", profile), jitter)["jitter"][-1] < 0.1
+
+
+def test_what_an_earlier_client_left_does_not_matter():
+    afm = open_instrument("rtl", ICEBREAKER, Settings())
+    Tip(afm).take_over()
+    afm.device.start_rows(["z"], 1)
+    afm.device.write({"raster_pixels": 99, "raster_legs": 9, "raster_pace": 0.01, "along_z": 0.01})
+    afm.device.command("start", "release")
+    afm.wait(0.002)
+    assert "lock" in afm.faults
+    assert all(outcome.passed for outcome in selftest(afm.device))
+    assert afm.device.flag("parked")
+
+
+def test_one_wrong_bit_is_found_and_named(capsys, monkeypatch, tmp_path):
+    class Flaky(Gateware):
+        def rows(self):
+            rows = super().rows()
+            rows.values["amplitude"][[70, 90]] += 2.0**-31
+            return rows
+
+    twin = device().port.transport
+    monkeypatch.setattr(opening, "_transport", lambda *_: twin)
+    monkeypatch.setattr(
+        opening,
+        "Gateware",
+        lambda link, *a, **k: (Flaky if link is twin else Gateware)(link, *a, **k),
+    )
+    status, result = command(capsys, "--device", "netlist", "--plot", tmp_path / "residuals.png")
+    assert (status, result["passed"]) == (1, False)
+    assert (tmp_path / "residuals.png").stat().st_size > 10_000
+    for case in result["cases"]:
+        first = case["first_difference"]
+        assert (case["samples"], case["mismatches"], case["passed"]) == (2400, 2, False)
+        assert (first["sample"], first["channel"]) == (700, "amplitude")
+    assert main(["selftest", "--device", "netlist"]) == 1
+    assert "FM: amplitude first differs at sample 700" in capsys.readouterr().out
+
+
+def test_rows_that_never_come_are_mismatches():
+    mute = device()
+    mute.start_rows = lambda channels, frames: Gateware.start_rows(mute, channels, 1000)
+    (outcome,) = selftest(mute, [CASES["FM"]])
+    assert not outcome.passed and outcome.first_difference.sample == 0
+
+
+@pytest.mark.parametrize(
+    ("case", "register"),
+    [
+        ("frequency step", "fast_gain"),
+        ("frequency step", "pll_integral_rate"),
+        ("amplitude step", "amplitude_gain"),
+        ("AGC", "agc_ki"),
+        ("distance loop", "distance_ki"),
+        ("FM", "drive_phase"),
+    ],
+)
+def test_the_budget_notices_a_gain_that_is_off_by_two_percent(case, register, monkeypatch):
+    write = Model.write
+
+    def detuned(self, values):
+        write(self, {k: 1.02 * v if k == register else v for k, v in values.items()})
+
+    monkeypatch.setattr(Model, "write", detuned)
+    (outcome,) = selftest(device(), [CASES[case]])
+    assert outcome.mismatches == 0 and not outcome.passed and outcome.first_difference
+
+
+@pytest.fixture
+def chip_database():
+    try:
+        find_chip_database()
+    except DeviceError as error:
+        pytest.skip(str(error))
+
+
+@pytest.mark.silicon
+@pytest.mark.parametrize(
+    ("kind", "board"),
+    [("netlist", "icebreaker"), ("netlist", "ulx3s"), ("bitstream", "icebreaker")],
+)
+def test_what_is_built_passes(kind, board, capsys, request):
+    if kind == "bitstream":
+        request.getfixturevalue("chip_database")
+    status, result = command(capsys, "--device", kind, "--board", board)
+    assert (status, result["passed"]) == (0, True), result
+    assert len(result["cases"]) >= 7
+    assert all(case["mismatches"] == 0 for case in result["cases"])
+
+
+@pytest.mark.silicon
+@pytest.mark.parametrize("corrupt", [corrupt_table, corrupt_lut])
+def test_a_corrupted_bitstream_fails(corrupt, chip_database, tmp_path):
+    from fmafm.boards.build import build_design
+    from fmafm.boards.top import Design
+
+    damaged = corrupt(build_design(Design(ICEBREAKER)).bitstream, tmp_path / "damaged.bin")
+    board = Gateware(bitstream_transport(ICEBREAKER, damaged), "bitstream", simulated=True)
+    failed = next(outcome for outcome in selftest(board) if not outcome.passed)
+    assert failed.mismatches and failed.first_difference
