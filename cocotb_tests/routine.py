@@ -17,9 +17,10 @@ from cocotb.triggers import FallingEdge, RisingEdge
 
 from fmafm.hdl.link.bus import Access
 from fmafm.hdl.slow.engine import Engine
-from fmafm.hdl.slow.program import Condition, Program
+from fmafm.hdl.slow.program import Program
 from fmafm.hdl.slow.schedule import LATENCY
-from fmafm.models.golden.loop import GoldenModel
+from fmafm.hdl.slow.terms import Condition
+from fmafm.models.golden.model import GoldenModel
 from fmafm.models.tables.images import profile_for
 from fmafm.models.tables.registers import REGISTERS
 from fmafm.models.vocabulary.formats import FULL_SCALE, OPERAND_BITS, WORD_BITS

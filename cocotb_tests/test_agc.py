@@ -11,7 +11,7 @@ from runner import run_bench
 
 from fmafm.hdl.blocks.agc import agc, drive_output
 from fmafm.models.golden import control
-from fmafm.models.vocabulary.status import pack
+from fmafm.models.tables.registers import pack
 
 SETTINGS = {
     "agc_mode": pack("agc_mode", "run"),

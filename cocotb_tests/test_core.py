@@ -15,15 +15,17 @@ from fmafm.hdl.core import Core
 from fmafm.hdl.guard import RETRACTED
 from fmafm.models.design.coefficients import coefficients
 from fmafm.models.design.defaults import resolve
-from fmafm.models.golden.loop import GoldenModel
+from fmafm.models.golden.model import GoldenModel
+from fmafm.models.tables.channels import PIXEL_CHANNELS
 from fmafm.models.tables.images import profile_for
+from fmafm.models.tables.registers import pack
 from fmafm.models.tables.settings import Settings
 from fmafm.models.virtual.dynamics import advance
 from fmafm.models.virtual.microscope import Microscope
 from fmafm.models.virtual.samples import Sample
 from fmafm.models.vocabulary.formats import WORD_BITS
 from fmafm.models.vocabulary.profile import START_CLOCKS
-from fmafm.models.vocabulary.status import FAULTS, PIXEL_CHANNELS, SOURCES, STATUS, pack
+from fmafm.models.vocabulary.status import FAULTS, SOURCES, STATUS
 
 PROFILE = profile_for("icebreaker")
 SETTINGS = {

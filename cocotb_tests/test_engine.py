@@ -14,8 +14,9 @@ from routine import Routine, access, collect_records, flushed, write_words
 from runner import bench_parameters, run_bench
 
 from fmafm.hdl.link.bus import Access
-from fmafm.hdl.slow.program import ALWAYS, Kind, Role, Sum
+from fmafm.hdl.slow.program import Kind
 from fmafm.hdl.slow.schedule import WRITE
+from fmafm.hdl.slow.terms import ALWAYS, Role, Sum
 from fmafm.models.tables.images import profile_for
 from fmafm.models.vocabulary.register import GAIN, Register, Storage
 

@@ -6,9 +6,9 @@ from clocked import put
 from routine import LSB, Bench, Routine, on_grid
 from runner import run_bench
 
-from fmafm.hdl.blocks.faults import lingering, sensor_faults
+from fmafm.hdl.blocks.protection import lingering, sensor_faults
 from fmafm.models.golden import control
-from fmafm.models.vocabulary.status import pack
+from fmafm.models.tables.registers import pack
 
 SETTINGS = {"amplitude_min": 0.375, "shift_min": -0.5, "shift_max": 0.25, "flip_margin": 0.125}
 SETTINGS |= {"amplitude_max": 0.75, "limit_frames": 0}

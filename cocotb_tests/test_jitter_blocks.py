@@ -13,7 +13,7 @@ from routine import LSB, Bench, Routine
 from runner import run_bench
 
 from fmafm.hdl.blocks.jitter import jitter_monitor
-from fmafm.models.design.pll import filter_coefficients
+from fmafm.models.blocks.loop_filter import filter_coefficients
 from fmafm.models.golden import jitter as golden
 from fmafm.models.papers.vanassche import filter_terms
 from fmafm.models.tables.images import profile_for

@@ -11,7 +11,7 @@ from runner import run_bench
 from fmafm.hdl.fast.path import RESIDUAL
 from fmafm.hdl.fast.sampler import Sampler
 from fmafm.models.golden import jitter as golden
-from fmafm.models.golden.loop import GoldenModel
+from fmafm.models.golden.model import GoldenModel
 from fmafm.models.tables.images import profile_for
 from fmafm.models.vocabulary.sampling import ANGLE_BITS
 

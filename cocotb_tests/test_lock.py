@@ -7,8 +7,8 @@ from runner import run_bench
 
 from fmafm.hdl.blocks.detector import Detected
 from fmafm.hdl.blocks.lock import lock_detector
+from fmafm.hdl.blocks.pll import pll as golden
 from fmafm.hdl.slow.program import Kind
-from fmafm.models.golden import pll as golden
 from fmafm.models.vocabulary.formats import COUNT, FULL_SCALE
 
 FRAMES = 4

@@ -10,8 +10,8 @@ from routine import LSB, Bench, Routine, on_grid
 from runner import run_bench
 
 from fmafm.hdl.blocks.loop_filter import loop_filter
-from fmafm.models.design.pll import filter_coefficients
-from fmafm.models.golden import pll as golden
+from fmafm.hdl.blocks.pll import pll as golden
+from fmafm.models.blocks.loop_filter import filter_coefficients
 from fmafm.models.tables.images import profile_for
 from fmafm.models.vocabulary.formats import FULL_SCALE
 

@@ -13,7 +13,7 @@ from runner import run_bench
 from fmafm.hdl.blocks.pll import pll
 from fmafm.hdl.fast.path import FastPath
 from fmafm.hdl.processor import add_processor
-from fmafm.hdl.slow.program import ALWAYS
+from fmafm.hdl.slow.terms import ALWAYS
 from fmafm.models.design.coefficients import pll_coefficients
 from fmafm.models.design.defaults import resolve_pll
 from fmafm.models.tables.images import profile_for

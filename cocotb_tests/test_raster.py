@@ -9,9 +9,9 @@ from runner import run_bench
 
 from fmafm.hdl.blocks.distance import distance_control
 from fmafm.hdl.blocks.raster import raster
-from fmafm.hdl.slow.program import ALWAYS
+from fmafm.hdl.slow.terms import ALWAYS
 from fmafm.models.golden import control
-from fmafm.models.vocabulary.status import pack
+from fmafm.models.tables.registers import pack
 
 SETTINGS = {
     "raster_pixels": 3,

@@ -5,9 +5,12 @@ import numpy as np
 from routine import PROFILE, Bench, Routine, collect_records
 from runner import run_bench
 
-from fmafm.hdl.blocks.streams import pixels, rows
+from fmafm.hdl.blocks.pixels import pixels
+from fmafm.hdl.blocks.rows import rows
+from fmafm.models.tables.channels import PIXEL_CHANNELS, ROW_CHANNELS
+from fmafm.models.tables.registers import pack
 from fmafm.models.vocabulary.formats import FULL_SCALE
-from fmafm.models.vocabulary.status import PIXEL_CHANNELS, ROW_CHANNELS, pack, present
+from fmafm.models.vocabulary.status import present
 
 IN_ROWS = present(ROW_CHANNELS, PROFILE.features)
 IN_PIXELS = present(PIXEL_CHANNELS, PROFILE.features)

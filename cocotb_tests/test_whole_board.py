@@ -15,11 +15,13 @@ from runner import bench_parameters, run_bench, start
 
 from fmafm.boards.board import Wiring
 from fmafm.boards.top import Design
-from fmafm.models.design.coefficients import agc_coefficients, drive_coefficients, pll_coefficients
+from fmafm.models.blocks.agc import agc_coefficients
+from fmafm.models.blocks.drive import drive_coefficients
+from fmafm.models.design.coefficients import pll_coefficients
 from fmafm.models.design.defaults import resolve
 from fmafm.models.tables.images import profile_for
+from fmafm.models.tables.registers import pack
 from fmafm.models.tables.settings import Settings
-from fmafm.models.vocabulary.status import pack
 
 QUALITY, DETUNING, OFFSET = 20, 1.01, 0.02
 BOARDS = {

@@ -7,8 +7,11 @@ from pathlib import Path
 import typer.main
 
 from fmafm.cli import build_app
-from fmafm.models.tables.registers import REGISTERS, map_hash
+from fmafm.models.tables.channels import row_channels
+from fmafm.models.tables.images import BLOCKS
+from fmafm.models.tables.registers import BLOCK_OF, REGISTERS, map_hash
 from fmafm.models.tables.settings import SPECS
+from fmafm.models.vocabulary.formats import RECORD_BITS, WORD_BITS
 from fmafm.models.vocabulary.status import STATUS
 from fmafm.models.vocabulary.units import format_quantity
 
@@ -30,7 +33,7 @@ def _bits(names: tuple[str, ...]) -> str:
 def registers() -> str:
     text = f"The hash of this table is `{map_hash():010x}`.\n"
     text += f"\nThe status bits in every reply: {_bits(STATUS)}.\n"
-    for feature in dict.fromkeys(r.feature for r in REGISTERS.values()):
+    for block in sorted((b for b in BLOCKS if b.registers), key=lambda b: b.registers[0].address):
         rows = [
             [
                 f"0x{r.address:02X}",
@@ -43,11 +46,30 @@ def registers() -> str:
                 r.description + (f". Bits: {_bits(r.fields)}" if r.fields else ""),
             ]
             for r in REGISTERS.values()
-            if r.feature == feature
+            if BLOCK_OF[r.name] == block
         ]
         header = ["Address", "Name", "Kind", "Scale", "Unit", "Range", "Reset", "Meaning"]
-        text += f"\n## {feature}\n\n{_table(header, rows)}"
-    return text
+        rates = " and ".join(f"each {rate.name.lower()}" for rate in block.rates)
+        about = f"Part of `{block.feature}`. It runs {rates}."
+        text += f"\n## {block.kind}\n\n{about}\n\n{_table(header, rows)}"
+    return text + f"\n## Channels\n\n{_channels()}"
+
+
+def _channels() -> str:
+    rows = [
+        [
+            f"`{name}`",
+            block.kind,
+            str(c.row),
+            "" if c.pixel is None else str(c.pixel),
+            f"2^{math.log2(c.format.scale) - WORD_BITS + RECORD_BITS:g}",
+            c.column and f"`{c.column}`",
+            c.picture[0] if c.picture else "",
+        ]
+        for name, (block, c) in row_channels(BLOCKS).items()
+    ]
+    header = ["Name", "Block", "Place in a row", "In a pixel", "Scale", "Column", "Image channel"]
+    return _table(header, rows)
 
 
 def settings() -> str:

@@ -1,43 +1,35 @@
 """The whole controller, between a byte link and the converters' words."""
 
-from amaranth import Array, Cat, Const, Module, Mux, Shape, Signal, Value, signed
-from amaranth.lib import data, stream, wiring
+from amaranth import Array, Cat, Const, Fragment, Module, Mux, Signal, Value, signed
+from amaranth.lib import stream, wiring
 from amaranth.lib.wiring import In, Out
 
-from fmafm.hdl.blocks.emulator import emulator
-from fmafm.hdl.blocks.jitter import jitter_monitor
-from fmafm.hdl.blocks.pll import pll
-from fmafm.hdl.blocks.streams import rows
 from fmafm.hdl.fast.nco import DRIVE
 from fmafm.hdl.fast.path import DRIVE_OUT, FastPath
-from fmafm.hdl.fast.sampler import Sampler
 from fmafm.hdl.fast.timing import Pacer, aligned
 from fmafm.hdl.guard import RETRACTED, Guard
 from fmafm.hdl.identity import design_hash
+from fmafm.hdl.image import Sockets, assemble
 from fmafm.hdl.link.bus import Access, Space
 from fmafm.hdl.link.capture import Capture
 from fmafm.hdl.link.link import Link
 from fmafm.hdl.link.ring import Ring
-from fmafm.hdl.microscope import microscope
 from fmafm.hdl.processor import add_processor
-from fmafm.hdl.slow.engine import ADDRESSES, Engine
-from fmafm.hdl.slow.program import Condition, Program
+from fmafm.hdl.slow.machine import ADDRESSES, Machine
+from fmafm.hdl.slow.plan import Plan
 from fmafm.models.tables.registers import (
     MAGIC,
     PROTOCOL_VERSION,
-    REGISTERS,
     image_hash,
     map_hash,
-    registers_of,
 )
-from fmafm.models.vocabulary.formats import CONVERTER_BITS, COUNT, WORD_FRACTION
+from fmafm.models.vocabulary.formats import CONVERTER_BITS
 from fmafm.models.vocabulary.profile import Profile
 from fmafm.models.vocabulary.register import Storage
-from fmafm.models.vocabulary.status import COMMANDS, FAULTS, SOURCES, STATUS
+from fmafm.models.vocabulary.status import FAULTS, SOURCES, STATUS, STICKY_FLAGS
 
 _WORD = signed(CONVERTER_BITS)
 _CONVERTER, _REPLAY, _EMULATOR = map(SOURCES.index, ("converter", "replay", "emulator"))
-_RING_WORDS = {"icebreaker": 16384, "ulx3s": 8192}
 
 
 class Core(wiring.Component):
@@ -74,48 +66,22 @@ class Core(wiring.Component):
         m = Module()
         profile = self.profile
         m.submodules.link = link = Link()
-        m.submodules.ring = ring = Ring(_RING_WORDS.get(profile.board, 8192))
+        m.submodules.ring = ring = Ring(profile.ring_words)
         m.submodules.capture = capture = Capture()
         m.submodules.guard = guard = Guard()
         wiring.connect(m, wiring.flipped(self.rx), link.rx)
         wiring.connect(m, link.tx, wiring.flipped(self.tx))
 
+        fast = FastPath(profile)
+        io = Sockets(fast, guard, ring.room)
+        self.program = p = assemble(profile, io)
         direct = {
-            r.name: Signal(Shape(r.width, r.limits[0] < 0), name=r.name, init=r.encode(r.reset))
-            for r in registers_of(profile)
-            if r.storage is Storage.DIRECT
+            register.name: scope.direct[name]
+            for scope in p.scopes.values()
+            for name, register in scope.block.table.items()
+            if register.storage is Storage.DIRECT
         }
-        command = data.View(data.StructLayout(dict.fromkeys(COMMANDS, 1)), direct["command"])
-        source, fast, p = direct["source"], FastPath(profile), Program(profile)
-
-        is_afm = "afm" in profile.features
-        closed = p.switches("pll_mode")["closed"] & ~p.sampled(guard.halted)
-        tracked = pll(p, fast, closed, p.state("raster_sweep") if is_afm else 0.0)
-        detected, room = tracked.detected, p.sampled(ring.room)
-        channels = {
-            "shift": tracked.shift,
-            "phase": detected.phase,
-            "amplitude": detected.amplitude,
-            "rectified": detected.rectified,
-        }
-        events: dict[str, Value] = {}
-        if "jitter" in profile.features:
-            monitored = jitter_monitor(p, self._sampler(m, fast, direct), tracked.tracking)
-            channels |= monitored.channels
-            events["jitter_alarm"] = monitored.alarm.value
-        status: dict[str, Value] = dict.fromkeys(STATUS, Const(0))
-        if is_afm:
-            status |= microscope(
-                p, fast, guard, tracked, channels, direct=direct, command=command, room=room
-            )
-        emulated = emulator(p, fast.drive) if "emulator" in profile.features else Const(0, _WORD)
-
-        limited = Condition(status["drive_at_limit"] | status["z_at_limit"])
-        locked = tracked.tracking & ~limited
-        channels["locked"] = p.frame.set(p.frame.let(0.0), 1.0, when=locked)
-        dropped = rows(p, channels, room)
-        frames = p.state("frames")
-        p.frame.set(frames, frames + p.operand(COUNT) * (2.0**-WORD_FRACTION / COUNT))
+        command, source = direct["command"], direct["source"]
 
         constants = {
             "magic": MAGIC | PROTOCOL_VERSION << 40,
@@ -124,7 +90,8 @@ class Core(wiring.Component):
             "wiring": self._wiring_id,
             "design": design_hash(),
         }
-        pacer, engine = add_processor(m, p, fast, registers_of(profile), constants)
+        pacer, machine = add_processor(m, p, fast, constants)
+        self.plans = machine.plans
         replaying = source == _REPLAY
         m.d.comb += [
             pacer.samples.valid.eq(Mux(replaying, link.bus.samples.valid, self.sample_strobe)),
@@ -132,17 +99,17 @@ class Core(wiring.Component):
                 Mux(
                     replaying,
                     link.bus.samples.payload,
-                    Mux(source == _EMULATOR, emulated, self.sample),
+                    Mux(source == _EMULATOR, io.emulated, self.sample),
                 )
             ),
             link.bus.samples.ready.eq(pacer.samples.ready | ~replaying),
             link.bus.head.eq(ring.head),
             ring.tail.eq(direct["ring_tail"]),
-            ring.w_data.eq(engine.record),
-            ring.w_stb.eq(engine.record_strobe),
+            ring.w_data.eq(machine.record),
+            ring.w_stb.eq(machine.record_strobe),
         ]
         self._serve_host(
-            m, link, engine, ring, capture, direct, settled=~(replaying & pacer.enable)
+            m, link, machine, ring, capture, direct, settled=~(replaying & pacer.enable)
         )
 
         clipping = Signal()  # within 1/128 of either rail, whatever the converter's width
@@ -150,31 +117,27 @@ class Core(wiring.Component):
         m.d.comb += [
             guard.faults.clipping.eq(clipping),
             guard.heard.eq(link.bus.heard),
-            guard.retract.eq(command.retract | engine.restart),
+            guard.retract.eq(command.retract | machine.restart),
             guard.isolated.eq(source != _CONVERTER),
             self.x.eq(guard.outputs.x),
             self.y.eq(guard.outputs.y),
             self.z.eq(guard.outputs.z),
             self.bias.eq(guard.outputs.bias),
         ]
-        m.d.sync += [self.locked.eq(locked.value), self.tripped.eq(guard.causes.as_value().any())]
+        m.d.sync += [
+            self.locked.eq(io.status["locked"]),
+            self.tripped.eq(guard.causes.as_value().any()),
+        ]
         self._drive(m, fast.drive, guard.driving)
 
-        events |= {
-            "clipped": clipping,
-            "overflowed": p.saturated.value,
-            "drive_limited": status["drive_limited"],
-            "z_limited": status["z_limited"],
-            "rows_dropped": dropped.value & p.boundary,
-            "was_reset": Const(0),
-        }
-        for name, event in events.items():
-            status[name] = flag = Signal(name=name, init=name == "was_reset")
-            m.d.sync += flag.eq((flag & ~command.clear_flags) | event)
+        status = dict.fromkeys(STATUS, Const(0)) | io.status | {"clipped": clipping}
+        for name in STICKY_FLAGS:
+            flag = Signal(name=name, init=name == "was_reset")
+            m.d.sync += flag.eq((flag & ~command.clear_flags) | status[name])
+            status[name] = flag
         status |= {f"fault_{name}": guard.causes[name] for name in FAULTS}
         status |= {
             "locked": self.locked,
-            "tracking": tracked.tracking.value,
             "parked": guard.parked,
             "retracted": guard.retracted,
             "driving": guard.driving,
@@ -187,31 +150,18 @@ class Core(wiring.Component):
         self._capture(m, capture, pacer, fast, direct, [self.tripped, ~self.locked, clipping])
         return m
 
-    def _sampler(self, m: Module, fast: FastPath, direct: dict[str, Signal]) -> Sampler:
-        m.submodules.sampler = sampler = Sampler(self.profile)
-        m.d.comb += [
-            sampler.enable.eq(fast.enable),
-            sampler.slot.eq(fast.slot),
-            sampler.clear.eq(fast.clear),
-            sampler.phase.eq(fast.phase[-len(sampler.phase) :]),
-            sampler.residual.eq(fast.residual),
-            sampler.divider.eq(direct["jitter_divider"]),
-            sampler.dither.eq(direct["jitter_dither"]),
-        ]
-        return sampler
-
     def _serve_host(
         self,
         m: Module,
         link: Link,
-        engine: Engine,
+        machine: Machine,
         ring: Ring,
         capture: Capture,
         direct: dict[str, Signal],
         settled: Value,
     ) -> None:
         """Route the bus. In replay the host waits for the last sample, so that runs repeat."""
-        bus = link.bus
+        bus, addresses = link.bus, {r.name: r.address for r in self.profile.registers}
         reading = bus.access == Access.READ
         stores = {Space.RING: ring, Space.CAPTURE: capture}
         from_store = {space: reading & (bus.space == space) for space in stores}
@@ -220,30 +170,30 @@ class Core(wiring.Component):
                 store.address.eq(bus.address),
                 store.request.eq(bus.request & ~bus.done & from_store[space]),
             ]
-        unanswered = bus.request & ~engine.done & ~bus.done
-        m.d.sync += engine.request.eq(unanswered & ~Cat(from_store.values()).any() & settled)
+        unanswered = bus.request & ~machine.done & ~bus.done
+        m.d.sync += machine.request.eq(unanswered & ~Cat(from_store.values()).any() & settled)
         # An address beyond the table acts as the last one, which holds nothing.
-        m.d.sync += engine.address.eq(Mux(bus.address >= ADDRESSES, ADDRESSES - 1, bus.address))
-        m.d.comb += [engine.access.eq(bus.access), engine.w_data.eq(bus.w_data)]
-        m.d.sync += bus.done.eq(engine.done | ring.done | capture.done)
+        m.d.sync += machine.address.eq(Mux(bus.address >= ADDRESSES, ADDRESSES - 1, bus.address))
+        m.d.comb += [machine.access.eq(bus.access), machine.w_data.eq(bus.w_data)]
+        m.d.sync += bus.done.eq(machine.done | ring.done | capture.done)
         at_position = Signal()
-        m.d.sync += at_position.eq(engine.address == REGISTERS["capture_position"].address)
+        m.d.sync += at_position.eq(machine.address == addresses["capture_position"])
         with m.If(bus.space == Space.RING):
-            m.d.sync += bus.r_data.eq(Cat(ring.r_data, engine.r_data[len(ring.r_data) :]))
+            m.d.sync += bus.r_data.eq(Cat(ring.r_data, machine.r_data[len(ring.r_data) :]))
         with m.Elif(bus.space == Space.CAPTURE):
-            m.d.sync += bus.r_data.eq(Cat(capture.r_data, engine.r_data[len(capture.r_data) :]))
+            m.d.sync += bus.r_data.eq(Cat(capture.r_data, machine.r_data[len(capture.r_data) :]))
         with m.Elif(at_position):
-            m.d.sync += bus.r_data.eq(engine.r_data | capture.position)
+            m.d.sync += bus.r_data.eq(machine.r_data | capture.position)
         with m.Else():
-            m.d.sync += bus.r_data.eq(engine.r_data)
+            m.d.sync += bus.r_data.eq(machine.r_data)
 
-        m.d.sync += [direct["command"].eq(0), engine.restart.eq(0)]
-        with m.If(engine.done & (bus.access == Access.APPLY)), m.Switch(engine.address):
+        m.d.sync += [direct["command"].eq(0), machine.restart.eq(0)]
+        with m.If(machine.done & (bus.access == Access.APPLY)), m.Switch(machine.address):
             for name, signal in direct.items():
-                with m.Case(REGISTERS[name].address):
+                with m.Case(addresses[name]):
                     m.d.sync += signal.eq(bus.w_data)
                     if name == "source":
-                        m.d.sync += engine.restart.eq(1)
+                        m.d.sync += machine.restart.eq(1)
                     if name == "source" and "drive_enable" in direct:
                         m.d.sync += direct["drive_enable"].eq(0)
 
@@ -278,5 +228,14 @@ class Core(wiring.Component):
             m.d.sync += capture.sample.eq(chosen[direct["capture_signal"]])
         above = Signal()
         m.d.sync += above.eq(capture.sample > direct["capture_level"])
-        m.d.sync += capture.trigger.eq((Cat(1, above, *events) & direct["capture_trigger"]).any())
+        m.d.sync += capture.trigger.eq(
+            (Cat(1, above, *events) & direct["capture_trigger"].as_value()).any()
+        )
         m.d.comb += capture.after.eq(direct["capture_after"])
+
+
+def plans_of(profile: Profile) -> list[Plan]:
+    """What each engine of the image does."""
+    core = Core(profile)
+    Fragment.get(core, None)
+    return core.plans

@@ -5,10 +5,14 @@ import functools
 import hashlib
 from pathlib import Path
 
+from fmafm.models.blocks.raster import BRAKE_RELEASE
+from fmafm.models.tables.images import PROFILES
+from fmafm.models.vocabulary.profile import START_CLOCKS, WATCHDOG_CLOCKS
+
 _SOURCES = (
     ("hdl", ("**/*.py",)),
     ("boards", ("converters/*.py", "platforms/*.py", "board.py", "chassis.py", "top.py")),
-    ("models", ("vocabulary/status.py", "vocabulary/sampling.py", "tables/images.py")),
+    ("models", ("vocabulary/formats.py", "vocabulary/sampling.py", "vocabulary/status.py")),
 )
 
 
@@ -44,6 +48,20 @@ def source_hash(texts: list[bytes]) -> int:
     return int.from_bytes(hashlib.sha256(trees.encode()).digest()[:5], "little")
 
 
+def _declared() -> bytes:
+    """What the gateware takes from the images and the declarations, whose files hold much else."""
+    facts: list[object] = [BRAKE_RELEASE, START_CLOCKS, WATCHDOG_CLOCKS]
+    for profile in PROFILES:
+        facts.append([value for key, value in vars(profile).items() if key != "blocks"])
+        for block in profile.blocks:
+            facts += [block.name, block.engine, block.all_states]
+            facts += [(c.name, c.row, c.pixel) for c in block.channels]
+            facts += [
+                (r.address, r.storage.value, r.width, r.limits, r.reset) for r in block.registers
+            ]
+    return repr(facts).encode()
+
+
 @functools.cache
 def design_hash() -> int:
     paths = [
@@ -52,4 +70,4 @@ def design_hash() -> int:
         for pattern in patterns
         for path in sorted((Path(__file__).parents[1] / package).glob(pattern), key=Path.as_posix)
     ]
-    return source_hash([path.read_bytes() for path in paths])
+    return source_hash([*(path.read_bytes() for path in paths), _declared()])

@@ -1,20 +1,31 @@
 """The PLL by itself, for other people's designs."""
 
+from dataclasses import replace
+
 from amaranth import Module, signed
 from amaranth.lib import stream, wiring
 from amaranth.lib.wiring import In, Out
 
+from fmafm.hdl.blocks.detector import detector
+from fmafm.hdl.blocks.lock import watch_pll
 from fmafm.hdl.blocks.pll import pll
 from fmafm.hdl.fast.path import FastPath
 from fmafm.hdl.fast.timing import aligned
 from fmafm.hdl.processor import add_processor
-from fmafm.hdl.slow.program import ALWAYS, Program
+from fmafm.hdl.slow.program import Program
+from fmafm.hdl.slow.terms import ALWAYS
+from fmafm.models.blocks.detector import DETECTOR
+from fmafm.models.blocks.lock import LOCK
+from fmafm.models.blocks.pll import PLL as LOOP
 from fmafm.models.design.coefficients import pll_coefficients
 from fmafm.models.design.defaults import resolve_pll
 from fmafm.models.tables.images import profile_for
 from fmafm.models.tables.registers import REGISTERS
 from fmafm.models.tables.settings import Settings
+from fmafm.models.vocabulary.block import Block, Rate
 from fmafm.models.vocabulary.formats import CONVERTER_BITS
+
+_OUTPUT = Block("output", Rate.FRAME)
 
 
 class PLL(wiring.Component):
@@ -42,7 +53,9 @@ class PLL(wiring.Component):
     ) -> None:
         if not sample_rate > 0:
             raise ValueError(f"the sample rate must be above zero, not {sample_rate}")
-        self._profile = profile = profile_for(board).at_rate(sample_rate)
+        self._profile = profile = replace(profile_for(board), tables_in_logic=False).at_rate(
+            sample_rate
+        )
         settings = Settings.from_mapping({"pll.center": center, "pll.bandwidth": bandwidth})
         values = pll_coefficients(resolve_pll(settings, profile), profile, driven=False)
         self._words = {name: REGISTERS[name].encode(value) for name, value in values.items()}
@@ -51,15 +64,19 @@ class PLL(wiring.Component):
     def elaborate(self, platform: object) -> Module:
         m = Module()
         fast, p = FastPath(self._profile), Program(self._profile)
-        tracked = pll(p, fast, closed=ALWAYS)
-        p.frame.set(p.state("tracked"), p.setting("center") + tracked.shift * p.setting("range"))
+        detecting, looping, locking, b = map(p.add, (DETECTOR, LOOP, LOCK, _OUTPUT))
+        detector(detecting, fast)
+        pll(looping, fast, closed=ALWAYS)
+        watch_pll(locking)
+        tracked = b.frame.set(
+            b.state("frequency"), looping.k.center + looping.s.shift * looping.k.range
+        )
         m.d.comb += [
-            self.frequency.eq(p.output("tracked", signed(32))),
-            self.amplitude.eq(p.output("amplitude", signed(CONVERTER_BITS))),
+            self.frequency.eq(b.output(tracked, signed(32))),
+            self.amplitude.eq(b.output(detecting.s.amplitude, signed(CONVERTER_BITS))),
             self.phase.eq(aligned(fast.phase, 32)),
-            self.locked.eq(tracked.tracking.value),
+            self.locked.eq(locking.flags.tracking.value),
         ]
-        registers = [register for name, register in REGISTERS.items() if name in self._words]
-        pacer, _ = add_processor(m, p, fast, registers, self._words)
+        pacer, _ = add_processor(m, p, fast, self._words)
         wiring.connect(m, wiring.flipped(self.samples), pacer.samples)
         return m

@@ -1,1 +1,1 @@
-"""The controller's blocks."""
+"""Each block's statements, and how an image connects it. `models/blocks/` declares them."""

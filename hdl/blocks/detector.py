@@ -1,29 +1,21 @@
 """The slow half of the detector: offset, amplitude, and a phase error free of the input level."""
 
-from dataclasses import dataclass
 from math import pi
 
-from amaranth import signed
+from amaranth import Value, signed
 
 from fmafm.hdl.fast.path import FastPath
-from fmafm.hdl.slow.program import Program, Variable, boost
-from fmafm.models.vocabulary.formats import BOOST, FULL_SCALE
+from fmafm.hdl.image import Sockets, connects
+from fmafm.hdl.slow.scope import Scope
+from fmafm.hdl.slow.terms import Condition, Variable, boost
+from fmafm.models.blocks.detector import DETECTOR
+from fmafm.models.vocabulary.formats import (
+    BOOST,
+    FULL_SCALE,
+)
 
 
-@dataclass(frozen=True)
-class Detected:
-    error: Variable
-    """For `step`: sin θ."""
-    phase: Variable
-    """For `frame`, like the rest: the mean of `error`."""
-    amplitude: Variable
-    rectified: Variable
-    """The paper's diode detector, times π so that it reads the amplitude."""
-    noise_floor: Variable
-    """The amplitude below which the input is not mainly a tone in phase with the oscillator."""
-
-
-def detector(p: Program, fast: FastPath) -> Detected:
+def detector(b: Scope, fast: FastPath) -> None:
     """Each step, with e, q and i averaged over it:
 
         dc += dc_rate·e
@@ -31,44 +23,62 @@ def detector(p: Program, fast: FastPath) -> Detected:
         error = 2·q/level
 
     The leak is zero with `cancel` and half the gain without; either way the amplitude settles at
-    A·cos θ. `level` is the setting of that name or, with `normalise`, the
-    largest of it, the amplitude, and `coherence` times the rectifier's reading. The last does not
-    depend on θ, so it bounds the loop's gain while the loop is slipping. Its reciprocal comes
-    from one Newton iteration a frame.
+    A·cos θ. Each frame, `phase` is the mean of the error, and `rectified` the paper's diode
+    detector, times π so that it reads the amplitude. The input is `incoherent` if the amplitude is
+    below `coherence` times that: it is then not mainly a tone in phase with the oscillator.
     """
-    step, frame, profile = p.step, p.frame, p.profile
-    bits = signed(profile.multiplier_bits)
-    mode = p.switches("detector_mode")
-    p.m.d.comb += [
-        fast.cancel.eq(mode["cancel"].value),
-        fast.dc.eq(p.output("dc", bits)),
-        fast.amplitude.eq(p.output("amplitude_estimate", bits)),
-        fast.gain.eq(p.output("fast_gain_scaled", bits)),
+    step, frame, profile, k, s = b.step, b.frame, b.profile, b.k, b.s
+    bits, mode, estimate = signed(profile.multiplier_bits), b.switches("mode"), b.state("estimate")
+    headroom = 2 ** (fast.sum_bits - profile.multiplier_bits)
+    b.m.d.comb += [
+        fast.cancel.eq(mode.cancel.value),
+        fast.dc.eq(b.output(s.dc, bits)),
+        fast.amplitude.eq(b.output(estimate, bits)),
     ]
 
-    def averaged(name: str) -> Variable:
-        total = p.input(getattr(fast.sums, name))
-        headroom = 2 ** (fast.sum_bits - profile.multiplier_bits)
-        return total if headroom == 1 else step.let(total * (headroom / profile.samples_per_step))
+    def averaged(total: Value) -> Variable:
+        x = b.input(total)
+        return x if headroom == 1 else step.let(x * (headroom / profile.samples_per_step))
 
-    reciprocal, dc, estimate = map(p.state, ("reciprocal", "dc", "amplitude_estimate"))
-    error = step.let(boost(averaged("quadrature") * reciprocal))
-    step.set(dc, dc + averaged("residual") * p.setting("dc_rate"))
-    kept = step.let(estimate - estimate * p.setting("amplitude_leak"))
-    step.set(estimate, kept + averaged("in_phase") * p.setting("amplitude_gain"))
-    half_wave = p.mean("half_wave", averaged("rectified"))
-    amplitude = p.last("amplitude", estimate)
+    step.set(s.error, boost(averaged(fast.sums.quadrature) * s.reciprocal))
+    step.set(s.dc, s.dc + averaged(fast.sums.residual) * k.dc_rate)
+    kept = step.let(estimate - estimate * k.amplitude_leak)
+    step.set(estimate, kept + averaged(fast.sums.in_phase) * k.amplitude_gain)
+    b.last(s.amplitude, estimate)
 
-    rectified = frame.low_pass("rectified", frame.let(half_wave * pi), p.setting("rectifier_rate"))
-    noise_floor = frame.let(rectified * p.setting("coherence"))
-    level = frame.let(amplitude)
-    frame.at_least(level, noise_floor)
-    frame.set(level, 0.0, when=~mode["normalise"])
-    frame.at_least(level, p.setting("level"))
+    (quadrature, divided), (half_wave, _) = map(
+        b.summed, (fast.sums.quadrature, fast.sums.rectified)
+    )
+    to_mean = headroom * divided / profile.samples_per_frame
+    weight = b.state("weight")  # from the reciprocal that the previous frame's steps had
+    frame.set(s.phase, boost(quadrature * weight))
+    frame.set(weight, s.reciprocal * to_mean)
+    reading = frame.let(boost(half_wave * (pi * to_mean / BOOST)))
+    frame.low_pass(s.rectified, reading, k.rectifier_rate)
+    _normalise(b, mode.normalise)
 
-    guess = p.state("reciprocal_guess")  # of 2/level, before the boost
+
+def _normalise(b: Scope, on: Condition) -> None:
+    """`reciprocal` is 2/level, before the boost.
+
+    The level is the setting of that name or, if `on`, the largest of it, the amplitude, and
+    `coherence` times the rectifier's reading. The last does not depend on θ, so it bounds the
+    loop's gain while the loop is slipping. One Newton iteration a frame stands for the division:
+    it squares the relative error, which a restart sets to 1 − level.
+    """
+    frame, s, guess = b.frame, b.s, b.s.next_reciprocal
+    noise_floor = frame.let(s.rectified * b.k.coherence)
+    incoherent = frame.below(s.amplitude, noise_floor)
+    b.publish(incoherent=incoherent)
+    level = frame.let(s.amplitude)
+    frame.set(level, noise_floor, when=incoherent, zero=~on)
+    frame.at_least(level, b.k.level)
+
     frame.set(guess, guess + frame.let(2.0 - boost(guess * level)) * frame.let(guess * 0.5))
     frame.at_least(guess, 2 / FULL_SCALE / BOOST)
-    frame.set(reciprocal, guess, late=True)
-    frame.set(p.state("fast_gain_scaled"), boost(guess * p.setting("fast_gain")), late=True)
-    return Detected(error, p.mean("phase", error), amplitude, rectified, noise_floor)
+    frame.set(s.reciprocal, guess, late=True)
+
+
+@connects(DETECTOR)
+def connect(b: Scope, io: Sockets) -> None:
+    detector(b, io.fast)

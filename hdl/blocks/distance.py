@@ -1,40 +1,46 @@
 """Automatic distance control."""
 
 from fmafm.hdl.blocks.pi import increment
-from fmafm.hdl.slow.program import Condition, Program, Variable
+from fmafm.hdl.image import Sockets, connects
+from fmafm.hdl.slow.scope import Scope
+from fmafm.hdl.slow.terms import Condition, Variable
+from fmafm.models.blocks.distance import DISTANCE
+from fmafm.models.blocks.pll import PLL
+from fmafm.models.blocks.raster import RASTER
+from fmafm.models.blocks.scanner import SCANNER
 from fmafm.models.vocabulary.formats import TOP
 
 
-def distance_error(p: Program, shift: Variable) -> tuple[Variable, Variable]:
-    """Δf low-passed at `distance_rate`, and the set point minus that: positive when too close."""
-    filtered = p.frame.low_pass("shift_filtered", shift, p.setting("distance_rate"))
-    return filtered, p.frame.let(p.setting("shift_setpoint") - filtered)
-
-
-def distance_control(
-    p: Program,
-    filtered: Variable,
-    error: Variable,
+def distance(
+    b: Scope,
+    shift: Variable,
     moved: Variable,
     z_min: Variable,
-    *,
-    feedback: Condition,
     parked: Condition,
     lagging: Condition,
-) -> Condition:
-    """Set the state `z`, the tip's height; say whether it is at a limit.
+) -> None:
+    """Set `z`, the tip's height. `error` is the set point minus Δf: positive when too close.
 
     The raster's `moved` is always added. With `feedback` the PI law acts too, on an error that is
     no lower than −`approach_error`: that sets the speed of an approach. The integral term pauses
     while the output is `lagging` behind its slew limit. While `parked`, z is at the top.
     """
-    frame = p.frame
-    z = p.state("z")
-    limited = frame.let(error)
-    frame.at_least(limited, -p.setting("approach_error"))
-    frame.set(limited, 0.0, when=lagging)
-    frame.set(z, z + increment(p, "distance", filtered, limited), when=feedback)
+    frame, k, z, feedback = b.frame, b.k, b.s.z, b.switches("mode").feedback
+    filtered = frame.low_pass(b.s.filtered, shift, k.rate)
+    error = frame.set(b.s.error, k.setpoint - filtered)
+    limited = frame.let(error, zero=lagging)
+    frame.at_least(limited, -k.approach_error)
+    frame.set(z, z + increment(b, filtered, limited), when=feedback)
     frame.set(z, z + moved)
-    at_limit = frame.at_least(z, z_min) | frame.below(z, -TOP) | ~frame.below(z, TOP)
-    frame.set(z, TOP, when=parked)
-    return at_limit & feedback & ~parked
+    top = b.program.operand(TOP)
+    at_limit = frame.at_least(z, z_min) | frame.below(z, -top) | ~frame.below(z, top)
+    frame.set(z, top, when=parked)
+    falling = (feedback & frame.below(error, 0.0)) | (~feedback & frame.below(moved, 0.0))
+    b.publish(at_limit=at_limit & feedback & ~parked, closing=falling & ~parked)
+
+
+@connects(DISTANCE)
+def connect(b: Scope, io: Sockets) -> None:
+    lagging = ~b.happened(io.guard.z_settled | io.guard.isolated)
+    z_min, parked = b.input(b.of(SCANNER).direct.z_min), b.sampled(io.guard.parked)
+    distance(b, b.of(PLL).s.shift, b.of(RASTER).s.z_moved, z_min, parked, lagging)

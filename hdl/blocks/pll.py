@@ -1,25 +1,18 @@
-"""The slow half of the PLL: detector, loop filter, oscillator frequency and lock."""
-
-from dataclasses import dataclass
+"""The slow half of the PLL's loop: its filter, the oscillator's frequency, and Δf."""
 
 from amaranth import signed
 
-from fmafm.hdl.blocks.detector import Detected, detector
-from fmafm.hdl.blocks.lock import lock_detector
 from fmafm.hdl.blocks.loop_filter import loop_filter
 from fmafm.hdl.fast.nco import CORRECTION
 from fmafm.hdl.fast.path import FastPath, sums_ready
-from fmafm.hdl.slow.program import Condition, Operand, Program, Variable
+from fmafm.hdl.image import Sockets, connects
 from fmafm.hdl.slow.schedule import LATENCY
+from fmafm.hdl.slow.scope import Scope
+from fmafm.hdl.slow.terms import Condition, Operand, boost
+from fmafm.models.blocks.detector import DETECTOR
+from fmafm.models.blocks.pll import PLL
+from fmafm.models.blocks.raster import RASTER
 from fmafm.models.vocabulary.profile import Profile
-
-
-@dataclass(frozen=True)
-class Tracked:
-    detected: Detected
-    shift: Variable
-    """Δf averaged over the previous frame, the fast path's proportional term included."""
-    tracking: Condition
 
 
 def step_lead(profile: Profile) -> int:
@@ -27,23 +20,34 @@ def step_lead(profile: Profile) -> int:
     return sums_ready(profile) - 1
 
 
-def pll(p: Program, fast: FastPath, closed: Condition, rest: Operand = 0.0) -> Tracked:
+def pll(b: Scope, fast: FastPath, closed: Condition, rest: Operand = 0.0) -> None:
     """frequency = center + range·u, where u is the loop filter's output, from −1 to 1.
 
     Unless `closed`, u returns to `rest` each frame. The frequency is written in the last slot that
     gives the profile's `slow_delay`, so the delay does not depend on the rest of the program.
+
+    `shift` is the previous frame's mean of u and of the fast path's proportional term. It takes u
+    as computed, which is `Profile.slow_lag` samples before the oscillator has it.
     """
-    profile, frame = p.profile, p.frame
-    detected = detector(p, fast)
-    u = loop_filter(p, "pll", detected.error, ~closed, rest)
+    profile, frame, k, detected = b.profile, b.frame, b.k, b.of(DETECTOR).s
+    u = loop_filter(b, detected.error, ~closed, rest, watched=True)
+    b.publish(closed=closed, saturated=b.happened(b.program.saturation))
 
-    samples = profile.samples_per_step - 1 + profile.slow_delay - profile.fast_delay
-    due = samples * profile.clocks_per_sample + CORRECTION - step_lead(profile) - LATENCY
-    p.m.d.comb += fast.frequency.eq(p.output("frequency", signed(profile.phase_bits)))
-    p.step.set(p.state("frequency"), p.setting("center") + u * p.setting("range"), slot=due)
+    due = profile.slow_lag * profile.clocks_per_sample + CORRECTION - step_lead(profile) - LATENCY
+    frequency = b.step.set(b.state("frequency"), k.center + u * k.range, slot=due)
+    gain = frame.set(b.state("gain_now"), boost(detected.next_reciprocal * k.fast_gain), late=True)
+    b.m.d.comb += [
+        fast.frequency.eq(b.output(frequency, signed(profile.phase_bits))),
+        fast.gain.eq(b.output(gain, signed(profile.multiplier_bits))),
+    ]
 
-    proportional = frame.let(detected.phase * p.setting("pll_gain"))
-    fast_part = frame.let(proportional - proportional * p.setting("pll_share"))
-    frame.set(fast_part, 0.0, when=~frame.below(0.0, p.setting("fast_gain")))
-    shift = frame.set(p.state("shift"), p.mean("slow_shift", u) + fast_part)
-    return Tracked(detected, shift, lock_detector(p, detected, closed))
+    proportional = frame.let(detected.phase * k.gain, zero=b.sampled(fast.gain == 0))
+    fast_part = frame.let(proportional - proportional * k.share)
+    frame.set(b.s.shift, b.mean("slow_shift", u) + fast_part)
+
+
+@connects(PLL)
+def connect(b: Scope, io: Sockets) -> None:
+    closed = b.switches("mode").closed & ~b.sampled(io.guard.halted)
+    pll(b, io.fast, closed, b.of(RASTER).s.sweep if RASTER in b.program else 0.0)
+    io.status["overflowed"] = b.flags.saturated.value

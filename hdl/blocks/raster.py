@@ -1,95 +1,83 @@
-"""The raster generator: the only thing that moves X and Y, and Z apart from its feedback."""
-
-from dataclasses import dataclass
+"""The raster generator."""
 
 from amaranth import Signal, Value
 
-from fmafm.hdl.slow.program import Condition, Program, Variable, boost
-from fmafm.models.vocabulary.formats import COUNT
-from fmafm.models.vocabulary.profile import BRAKE_RELEASE
+from fmafm.hdl.image import Sockets, connects
+from fmafm.hdl.slow.scope import Scope
+from fmafm.hdl.slow.terms import Condition, Variable, boost
+from fmafm.models.blocks.distance import DISTANCE
+from fmafm.models.blocks.raster import BRAKE_RELEASE, RASTER
+from fmafm.models.blocks.system import SYSTEM
+from fmafm.models.vocabulary.formats import FULL_SCALE
 
 
-@dataclass(frozen=True)
-class Raster:
-    busy: Value
-    weight: Variable
-    """The fraction of a pixel covered in this frame; zero between lines."""
-    pixel_ends: Condition
-    idle: Condition
-    z_moved: Variable
-    bias: Variable
-    sweep: Variable
+def raster(
+    b: Scope, error: Variable, release: Variable, start: Value, stop: Value, blocked: Condition
+) -> None:
+    """Move along a path of `legs` legs: forward, back, across, forward, back, across, …
 
-
-def raster(p: Program, error: Variable, start: Value, stop: Value, paused: Condition) -> Raster:
-    """Move along a path of `raster_legs` legs: forward, back, across, forward, back, across, …
-
-    Forward and back are `raster_pixels` pixels long, and each pixel adds or subtracts the `along_*`
+    Forward and back are `pixels` pixels long, and each pixel adds or subtracts the `along_*`
     settings. Across is one pixel, and adds `across_*`. So one leg is a straight move, two are a
     curve out and back, and 3·lines − 1 are an image. X and Y saturate. The offsets to the bias and
-    to the open PLL's frequency (`sweep`) return to zero at the end.
+    to the open PLL's frequency (`sweep`) return to zero at the end. While `blocked`, the raster
+    may go anywhere, but takes no pixels.
 
-    A frame covers `raster_pace`·(1 − brake) of a pixel. The brake jumps up to
-    (`raster_gate`·error)², at most 1, and falls by `BRAKE_RELEASE`·`distance_rate` a frame. On a
-    steep slope the speed then stays low, and does not come in bursts that outrun the loop. The last
-    frame of a pixel covers just what is left, so the weights add up to one.
+    A frame has `covered` `pace`·(1 − brake) of a pixel. The brake jumps up to (`gate`·error)², at
+    most 1, and falls by `BRAKE_RELEASE`·`release` a frame. On a steep slope the speed then stays
+    low, and does not come in bursts that outrun the loop. The last frame of a pixel covers just
+    what is left, so the parts add up to one.
     """
-    frame, m = p.frame, p.m
+    frame, m, k, s, mode = b.frame, b.m, b.k, b.s, b.switches("mode")
     legs = {name: Signal(name=name) for name in ("forward", "back", "across")}
     forward, back, across = (Condition(leg) for leg in legs.values())
     idle = ~(forward | back | across)
-    progress, pixels, done = map(p.state, ("raster_progress", "raster_pixel", "raster_leg"))
+    progress, pixels, done, brake = map(b.state, ("progress", "pixel", "leg", "brake"))
 
-    gated = frame.let(boost(frame.let(boost(error * p.setting("raster_gate"))) * 1.0))
-    brake = p.state("raster_brake")
-    frame.set(brake, brake - p.setting("distance_rate") * BRAKE_RELEASE)
+    # The brake is full at full scale, where it saturates.
+    gated = frame.let(boost(frame.let(boost(error * k.gate)) * FULL_SCALE**0.5))
+    frame.set(brake, brake - release * (FULL_SCALE * BRAKE_RELEASE), zero=idle)
     frame.at_least(brake, gated * gated)
-    frame.at_most(brake, 1.0)
-    frame.set(brake, 0.0, when=idle)
-    covered = frame.let(frame.let(1.0 - brake) * p.setting("raster_pace"))
-    waiting = frame.below(covered, COUNT) | paused | idle
-    frame.set(covered, 0.0, when=waiting)
+    waiting = idle | mode.pause | (mode.record & blocked)
+    covered = frame.set(s.covered, frame.let(1.0 - brake * (1 / FULL_SCALE)) * k.pace, zero=waiting)
     left = frame.let(1.0 - progress)
     ends = ~frame.below(covered, left)
     frame.set(covered, left, when=ends)
-    frame.set(progress, progress + covered)
-    frame.set(progress, 0.0, when=ends | idle)
+    frame.set(progress, progress + covered, zero=ends | idle)
 
     frame.count(pixels, when=ends)
-    leg_ends = ends & (across | ~frame.below(pixels, p.setting("raster_pixels")))
+    leg_ends = ends & (across | ~frame.below(pixels, k.pixels))
     frame.set(pixels, 0.0, when=leg_ends | idle)
-    frame.count(done, when=leg_ends)
-    finished = ~frame.below(done, p.setting("raster_legs"))
-    frame.set(done, 0.0, when=idle)
+    frame.count(done, when=leg_ends, zero=idle)
+    finished = ~frame.below(done, k.legs)
 
-    weight = frame.let(covered)
-    frame.set(weight, 0.0, when=across)
-    sideways = frame.let(covered - weight)
-    signed_weight = frame.let(weight)
-    frame.set(signed_weight, -weight, when=back)
-
-    z_moved = frame.increment(
-        "raster_z", signed_weight * p.setting("along_z"), sideways * p.setting("across_z")
-    )
+    along = frame.let(covered, zero=across)
+    frame.set(along, -covered, when=back)
+    frame.increment(s.z_moved, along * k.along_z, covered * k.across_z, when=across)
     for axis in ("x", "y"):
-        position = p.state(axis)
-        moved = frame.let(position + signed_weight * p.setting(f"along_{axis}"))
-        frame.set(position, moved + sideways * p.setting(f"across_{axis}"))
+        frame.set(s[axis], s[axis] + along * k[f"along_{axis}"])
+        frame.set(s[axis], s[axis] + covered * k[f"across_{axis}"], when=across)
     for axis in ("bias", "sweep"):
-        offset = p.state(f"raster_{axis}")
-        frame.set(offset, offset + signed_weight * p.setting(f"along_{axis}"))
-        frame.set(offset, 0.0, when=idle)
+        frame.set(s[axis], s[axis] + along * k[f"along_{axis}"], zero=idle)
 
-    starting, stopping = p.pending(start), p.pending(stop)
-    with m.If(p.clearing | (p.boundary & (stopping | (leg_ends & finished & ~idle).value))):
+    starting, stopping, boundary = b.pending(start), b.pending(stop), b.program.boundary
+    with m.If(b.program.clearing | (boundary & (stopping | (leg_ends & finished & ~idle).value))):
         m.d.sync += [leg.eq(0) for leg in legs.values()]
-    with m.Elif(p.boundary & idle.value):
+    with m.Elif(boundary & idle.value):
         m.d.sync += legs["forward"].eq(starting)
-    with m.Elif(p.boundary & leg_ends.value):
+    with m.Elif(boundary & leg_ends.value):
         m.d.sync += [
             legs["forward"].eq(legs["across"]),
             legs["back"].eq(legs["forward"]),
             legs["across"].eq(legs["back"]),
         ]
-    bias, sweep = p.state("raster_bias"), p.state("raster_sweep")
-    return Raster(~idle.value | starting, weight, ends & ~across, idle, z_moved, bias, sweep)
+    busy = ~idle | Condition(starting)
+    b.publish(busy=busy, idle=idle, across=across, ends=ends, recording=mode.record)
+
+
+@connects(RASTER)
+def connect(b: Scope, io: Sockets) -> None:
+    """The distance loop comes later in the frame, so its error is the previous frame's."""
+    distance, command = b.of(DISTANCE), b.of(SYSTEM).direct.command
+    blocked = b.sampled(io.guard.parked | ~io.room)
+    raster(b, distance.s.error, distance.k.rate, command.start, command.stop, blocked)
+    io.status["busy"] = b.flags.busy.value

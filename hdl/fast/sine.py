@@ -3,8 +3,8 @@
 from functools import partial
 from math import pi, sin
 
-from amaranth import Cat, Module, Mux, Value, signed
-from amaranth.lib import wiring
+from amaranth import Cat, Module, Mux, signed
+from amaranth.lib import data, wiring
 from amaranth.lib.memory import Memory
 from amaranth.lib.wiring import In, Out
 
@@ -44,21 +44,22 @@ class Sine(wiring.Component):
         m = Module()
         stage = partial(delayed, m, self.enable)
 
-        def look_up(name: str, table: list[int], index: Value) -> Value:
-            memory = Memory(shape=max(table).bit_length(), depth=len(table), init=table)
-            m.submodules[name] = memory
-            port = memory.read_port()
-            m.d.comb += [port.addr.eq(index), port.en.eq(self.enable)]
-            return port.data
-
         starts, rises = self._tables()
         falling, negative = self.phase[-2], self.phase[-1]
         folded = Mux(falling, ~self.phase[:-2], self.phase[:-2])
         fraction, index = folded[: -self._index_bits], folded[-self._index_bits :]
 
-        rise = stage("rise", look_up("rises", rises, index))
+        chord = data.StructLayout(
+            {"start": max(starts).bit_length(), "rise": max(rises).bit_length()}
+        )
+        table = [{"start": start, "rise": rise} for start, rise in zip(starts, rises, strict=True)]
+        m.submodules.chords = chords = Memory(shape=chord, depth=len(table), init=table)
+        port = chords.read_port()
+        m.d.comb += [port.addr.eq(index), port.en.eq(self.enable)]
+
+        rise = stage("rise", port.data.rise)
         part = stage("part", rise * stage("fraction", stage("fraction", fraction)))
-        start = look_up("starts", starts, stage("index", stage("index", index)))
+        start = stage("start", stage("start", port.data.start))
         magnitude = stage("magnitude", (start + part[len(fraction) :])[_GUARD_BITS:])
         for _ in range(self.latency):
             negative = stage("negative", negative)

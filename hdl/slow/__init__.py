@@ -1,1 +1,1 @@
-"""The slow path: a statically scheduled program on one shared multiplier."""
+"""The slow path: a statically scheduled program on engines of one multiplier each."""

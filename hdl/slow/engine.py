@@ -1,6 +1,6 @@
-"""The machine that runs a slow-path program."""
+"""One multiplier with its microcode and its words."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from math import log2
 
 from amaranth import Cat, Const, Module, Mux, Signal, Value, signed
@@ -8,160 +8,137 @@ from amaranth.lib import data, wiring
 from amaranth.lib.memory import Memory
 from amaranth.lib.wiring import In, Out
 
-from fmafm.hdl.link.bus import Access
 from fmafm.hdl.slow.arithmetic import MultiplyAdd
-from fmafm.hdl.slow.program import NEVER, Kind, Program, Role, Variable
-from fmafm.hdl.slow.schedule import LATENCY, READ_C, READ_CONDITION, WRITE, allocate, schedule
+from fmafm.hdl.slow.plan import Plan
+from fmafm.hdl.slow.program import Program
+from fmafm.hdl.slow.schedule import READ_C, READ_CONDITION, READ_INPUT, WRITE, paged_rows
+from fmafm.hdl.slow.terms import NEVER, Condition, Kind, Role, Tap, Variable
+from fmafm.hdl.verilog import table_style
 from fmafm.models.vocabulary.formats import OPERAND_BITS, RECORD_BITS, WORD_BITS, WORD_FRACTION
-from fmafm.models.vocabulary.register import Register, Storage
 
-ADDRESSES = 256
 _DROPPED = WORD_BITS - OPERAND_BITS
 
 
 class Engine(wiring.Component):
-    """Runs `program`, one statement each enabled clock, from block RAM.
+    """Runs `plan`, one statement each enabled clock. `registers` has the first words of those.
 
-    `registers` are the ones the host can reach, and `initial` overrides their reset words. After
-    `restart` the engine is `lead` clocks short of a frame's start. It must then be enabled for two
-    frames (`flushing`), in which it writes zero to all its state. The host's port follows
-    `HostBus`; it is served in clocks when the program writes nothing. The banks swap between two
-    frames, or at once while the engine stands still.
+    `row` addresses the microcode: a frame's clocks, and then the paged rows of each later frame of
+    a tick. `bank` chooses the settings. While the engine is `free` it writes nothing, and the
+    host may `read` or `write` the register at `address`.
     """
 
-    enable: In(1)
-    restart: In(1)
-    flushing: Out(1)
-    flush_ahead: Out(1, init=1)  # falls a clock before `flushing`
-
-    request: In(1)
-    access: In(Access)
-    address: In(range(ADDRESSES))
-    w_data: In(WORD_BITS)
-    done: Out(1)
-    r_data: Out(WORD_BITS)
-
-    record: Out(RECORD_BITS)
-    record_strobe: Out(1)
-
-    def __init__(
-        self,
-        program: Program,
-        registers: Sequence[Register],
-        initial: Mapping[str, int],
-        lead: int,
-    ) -> None:
-        super().__init__()
-        self._program = program
-        self._length = program.profile.clocks_per_step * program.profile.steps_per_frame
-        self._first = -lead % self._length
-        self._issued = schedule(program)
-        self._place = allocate(program, self._issued)
-        self.statements = len(self._issued)
-
-        stored = {v: at for v, at in self._place.items() if v.role not in (Role.FLAG, Role.INPUT)}
-        self._words = [0] * (max(stored.values()) + 1)
-        for variable, at in stored.items():
+    def __init__(self, program: Program, plan: Plan, registers: Mapping[Variable, int]) -> None:
+        self._program, self._plan = program, plan
+        self._zero = plan.address[program.operand(0.0)]
+        self._words = [0] * plan.words
+        for variable, at in plan.address.items():
             if variable.role is Role.CONSTANT:
-                self._words[at] = (
-                    round(variable.value * 2 ** (WORD_FRACTION - _DROPPED)) << _DROPPED
-                )
-        zero = self._place[program.operand(0.0)]
-        self._directory = [{"address": zero, "banked": 0, "writable": 0}] * ADDRESSES
-        for register in registers:
-            self._list(register, initial.get(register.name, register.encode(register.reset)))
-        unlisted = {v.name for v in stored if v.role is Role.SETTING} - {r.name for r in registers}
-        if unlisted:
-            raise ValueError(f"the register table lacks {', '.join(sorted(unlisted))}")
+                top = round(variable.value * 2 ** (WORD_FRACTION - _DROPPED))
+                self._words[at] = top << _DROPPED
+            elif variable in registers:
+                count = 1 + (variable.role is Role.SETTING)
+                self._words[at : at + count] = [registers[variable]] * count
+        length = program.profile.clocks_per_frame
+        self.rows = length + (len(plan.pages) - 1) * len(paged_rows(length))
+        super().__init__(
+            {
+                "enable": In(1),
+                "row": In(range(self.rows)),
+                "bank": In(1),
+                "free": Out(1),
+                "address": In(range(plan.words)),
+                "read": In(1),
+                "write": In(1),
+                "w_data": In(WORD_BITS),
+                "r_data": Out(WORD_BITS),
+                "record": Out(RECORD_BITS),
+                "record_strobe": Out(1),
+                "saturated": Out(1),
+            }
+        )
 
-    def _list(self, register: Register, word: int) -> None:
-        """Enter a register in the host's directory. Those outside the program get a word too."""
-        banked = register.storage is Storage.SETTING
-        if banked or register.storage is Storage.STATE:
-            at = self._place[self._program.variables[register.name]]
-        else:
-            at = len(self._words)
-            self._words.append(0)
-        self._words[at : at + 1 + banked] = [word] * (1 + banked)
-        writable = banked or register.storage is Storage.DIRECT
-        self._directory[register.address] = {"address": at, "banked": banked, "writable": writable}
-
-    def _microcode(self) -> tuple[Memory, list[Value]]:
+    def _microcode(self) -> tuple[Memory, list[tuple[Condition, Condition]]]:
         """Each field sits in the row of the clock that uses it, so none needs a pipeline."""
-        conditions = {id(NEVER): NEVER} | {id(s.when): s.when for s in self._issued.values()}
-        number = {key: i for i, key in enumerate(conditions)}
-        inputs = sum(variable.role is Role.INPUT for variable in self._place)
-        operand = data.StructLayout({"address": range(len(self._words)), "banked": 1})
+        plan, length = self._plan, self._program.profile.clocks_per_frame
+        pairs = [(s.when, s.zero) for page in plan.pages for s in page.values()]
+        conditions = list(dict.fromkeys([(NEVER, NEVER), *pairs]))
+        inputs = [number for v, number in plan.address.items() if v.role is Role.INPUT]
+        operand = data.StructLayout({"address": range(plan.words), "banked": 1})
         layout = data.StructLayout(
             {
                 "a": operand,
                 "b": operand,
-                "input": range(inputs + 1),
+                "input": range(max(inputs, default=0) + 1),
                 "boosted": 1,
                 "negate": 1,
                 "c": operand,
                 "when": range(len(conditions)),
                 "kind": 2,
-                "d": range(len(self._words)),
+                "d": range(plan.words),
             }
         )
 
         def field(variable: Variable) -> dict[str, int]:
-            if variable.role is Role.INPUT:
-                variable = self._program.operand(0.0)
-            return {"address": self._place[variable], "banked": variable.role is Role.SETTING}
+            address = self._zero if variable.role is Role.INPUT else plan.address[variable]
+            return {"address": address, "banked": variable.role is Role.SETTING}
 
+        table: list[dict[str, object]] = []
+        for page in plan.pages:
+            rows: list[dict[str, object]] = [{} for _ in range(length)]
+            for time, s in page.items():
+                for delay, fields in (
+                    (0, {"a": field(s.a), "b": field(s.b)}),
+                    (READ_INPUT, {"input": plan.address[s.a] if s.a.role is Role.INPUT else 0}),
+                    (READ_C, {"c": field(s.c), "boosted": s.boosted, "negate": s.negate}),
+                    (READ_CONDITION - 1, {"when": conditions.index((s.when, s.zero))}),
+                    (WRITE - 1, {"kind": int(s.kind), "d": plan.address[s.d]}),
+                ):
+                    # The memory's output lags its address by a clock.
+                    rows[(time + delay - 1) % length].update(fields)
+            table += [rows[clock] for clock in paged_rows(length)] if table else rows
         # A restart can make an empty row write, so it aims at the word that is zero anyway.
-        zero = self._place[self._program.operand(0.0)]
-        rows: list[dict[str, object]] = [{"d": zero} for _ in range(self._length)]
-        for time, s in self._issued.items():
-            for delay, fields in (
-                (0, {"a": field(s.a), "b": field(s.b)}),
-                (1, {"input": self._place[s.a] if s.a.role is Role.INPUT else 0}),
-                (READ_C, {"c": field(s.c), "boosted": s.boosted, "negate": s.negate}),
-                (READ_CONDITION - 1, {"when": number[id(s.when)]}),
-                (WRITE - 1, {"kind": int(s.kind), "d": self._place[s.d]}),
-            ):
-                # The memory's output lags its address by a clock.
-                rows[(time + delay - 1) % self._length].update(fields)
-        memory = Memory(shape=layout, depth=self._length, init=rows, attrs={"ram_style": "block"})
-        return memory, [condition.value for condition in conditions.values()]
+        table = [{"d": self._zero} | row for row in table]
+        memory = Memory(
+            shape=layout, depth=self.rows, init=table, attrs=table_style(self._program.profile)
+        )
+        return memory, conditions
+
+    def _memory(self, m: Module, name: str, depth: int, **attrs: str) -> Memory:
+        """The schedule never reads a word in the clock that writes it."""
+        m.submodules[name] = memory = Memory(
+            shape=signed(WORD_BITS), depth=depth, init=self._words[:depth],
+            attrs={"no_rw_check": 1, **attrs},
+        )  # fmt: skip
+        return memory
 
     def elaborate(self, platform: object) -> Module:
         m = Module()
-        program, enable = self._program, self.enable
-        m.submodules.logic = program.m
+        program, plan, enable = self._program, self._plan, self.enable
         m.submodules.arithmetic = alu = MultiplyAdd()
         microcode, conditions = self._microcode()
         m.submodules.microcode = microcode
-        # The schedule never reads a word in the clock that writes it.
-        m.submodules.words = words = Memory(
-            shape=signed(WORD_BITS), depth=len(self._words), init=self._words,
-            attrs={"no_rw_check": 1},
-        )  # fmt: skip
+        words = self._memory(m, "words", plan.words)
 
-        def read(name: str, address: Value, when: Value, low_bit: int = 0) -> Signal:
-            port = words.read_port(domain="comb")
+        def read(name: str, memory: Memory, address: Value, when: Value) -> Signal:
+            port = memory.read_port(domain="comb")
             word = Signal(WORD_BITS, name=name, reset_less=True)
             m.d.comb += port.addr.eq(address)
             with m.If(when):
                 m.d.sync += word.eq(port.data)
-            return word[low_bit:]
+            return word
 
-        clock = self._count(m)
         fetch = microcode.read_port()
         row = fetch.data
-        m.d.comb += [fetch.addr.eq(clock), fetch.en.eq(enable), alu.enable.eq(enable)]
+        m.d.comb += [fetch.addr.eq(self.row), fetch.en.eq(enable), alu.enable.eq(enable)]
 
-        bank = Signal(reset_less=True)
         past_banks = Signal(READ_C, reset_less=True)
-        a = read("a", row.a.address ^ (row.a.banked & bank), enable, _DROPPED)
-        b = read("b", row.b.address ^ (row.b.banked & bank), enable, _DROPPED)
-        c = read("c", row.c.address ^ (row.c.banked & past_banks[-1]), enable)
-        for variable, number in self._place.items():
-            if variable.role is Role.INPUT and variable.signal is not None:
-                aligned = Cat(Const(0, OPERAND_BITS - len(variable.signal)), variable.signal)
-                a |= Mux(row.input == number, aligned, 0)
+        a = read("a", words, row.a.address ^ (row.a.banked & self.bank), enable)[_DROPPED:]
+        b = read("b", words, row.b.address ^ (row.b.banked & self.bank), enable)[_DROPPED:]
+        c = read("c", words, row.c.address ^ (row.c.banked & past_banks[-1]), enable)
+        inputs = {number: v.signal for v, number in plan.address.items() if v.role is Role.INPUT}
+        for number, signal in inputs.items():
+            assert signal is not None
+            a |= Mux(row.input == number, Cat(Const(0, OPERAND_BITS - len(signal)), signal), 0)
         m.d.comb += [
             alu.a.eq(a),
             alu.b.eq(b),
@@ -172,17 +149,21 @@ class Engine(wiring.Component):
 
         when = Signal.like(row.when, reset_less=True)
         d = Signal.like(row.d, reset_less=True)
-        writing, watching, comparing, emitting = (Signal(reset_less=True) for _ in range(4))
-        holds, issued = Signal(reset_less=True), Signal(reset_less=True)
-        acts = holds | (program.clearing & issued)
+        holds, zeroes, issued = (Signal(reset_less=True) for _ in range(3))
+        writing, zeroing, watching, comparing, emitting = (
+            Signal(reset_less=True) for _ in range(5)
+        )
+        acts = holds | zeroes | (program.clearing & issued)
         with m.If(enable):
             m.d.sync += [
-                past_banks.eq(Cat(bank, past_banks)),
+                past_banks.eq(Cat(self.bank, past_banks)),
                 when.eq(row.when),
-                holds.eq(Cat(conditions).bit_select(when, 1)),
+                holds.eq(Cat(pair[0].value for pair in conditions).bit_select(when, 1)),
+                zeroes.eq(Cat(pair[1].value for pair in conditions).bit_select(when, 1)),
                 issued.eq(when != 0),
                 d.eq(row.d),
                 writing.eq((acts & (row.kind != Kind.COMPARE)) | (row.kind == Kind.EMIT)),
+                zeroing.eq(zeroes),
                 watching.eq(holds & (row.kind == Kind.WATCHED)),
                 comparing.eq(row.kind == Kind.COMPARE),
                 emitting.eq(holds & (row.kind == Kind.EMIT)),
@@ -191,97 +172,55 @@ class Engine(wiring.Component):
         result = Signal(WORD_BITS)
         running = enable & ~program.clearing
         m.d.comb += [
-            result.eq(Mux(program.clearing, 0, alu.result)),
-            program._saturation.eq(running & watching & alu.saturated),
-            self.record.eq(result[-RECORD_BITS:]),
+            result.eq(Mux(program.clearing | zeroing, 0, alu.result)),
+            self.saturated.eq(running & watching & alu.saturated),
+            self.record.eq(alu.result[-RECORD_BITS:]),
             self.record_strobe.eq(running & emitting),
+            self.free.eq(~(enable & writing)),
         ]
-        self._follow(m, d, result, enable & writing, alu.negative, enable & comparing)
-
-        entry = self._look_up(m)
-        looked_up = Signal()
-        m.d.sync += looked_up.eq(self.request)
-        serving = self.request & looked_up & ~self.flushing & ~self.done
-        free = ~(enable & writing)
-        with m.If(self.access == Access.COMMIT):
-            swapping = serving & (~enable | (clock == self._length - 1))
-            m.d.sync += [bank.eq(bank ^ swapping), self.done.eq(swapping)]
-        with m.Else():
-            m.d.sync += self.done.eq(serving & free)
-        reading = self.access == Access.READ
-        host_address = entry.address ^ (entry.banked & (bank ^ ~reading))
-        m.d.comb += self.r_data.eq(read("host_word", host_address, serving & free))
+        self._follow(m, d, result, ~self.free, alu.negative, enable & comparing)
 
         write = words.write_port()
-        storing = (self.access == Access.STAGE) | (self.access == Access.APPLY)
         m.d.comb += [
-            write.en.eq(~free | (serving & storing & entry.writable)),
-            write.addr.eq(Mux(free, host_address, d)),
-            write.data.eq(Mux(free, self.w_data, result)),
+            write.en.eq(~self.free | self.write),
+            write.addr.eq(Mux(self.free, self.address, d)),
+            write.data.eq(Mux(self.free, self.w_data, result)),
         ]
+        registers = self._copy_registers(m, write) if program.profile.tables_in_logic else words
+        m.d.comb += self.r_data.eq(read("host_word", registers, self.address, self.read))
         return m
+
+    def _copy_registers(self, m: Module, write: wiring.PureInterface) -> Memory:
+        """Each read port costs a copy of its memory, and the host needs only the registers."""
+        depth = max(self._plan.register_words, 2)
+        copy = self._memory(m, "registers", depth, ram_style="distributed")
+        port = copy.write_port()
+        m.d.comb += [
+            port.en.eq(write.en & (write.addr < depth)),
+            port.addr.eq(write.addr),
+            port.data.eq(write.data),
+        ]
+        return copy
 
     def _follow(
         self, m: Module, d: Value, result: Value, writing: Value, negative: Value, comparing: Value
     ) -> None:
-        """Keep the flags, and the outputs that follow a state. Masks simulate faster than cases."""
-        wired = [(v, at) for v, at in self._place.items() if v.signal is not None]
-        flags = [
-            v.signal for v, _ in sorted(wired, key=lambda pair: pair[1]) if v.role is Role.FLAG
-        ]
+        """Keep the flags and the taps. Masks simulate faster than cases."""
+        address = self._plan.address
+        flags = [variable.signal for variable in address if variable.role is Role.FLAG]
         if flags:
             bits = Signal(len(flags), name="flags", reset_less=True)
             chosen = (comparing << d[: (len(flags) - 1).bit_length()])[: len(flags)]
             value = Mux(negative & ~self._program.clearing, chosen, 0)
             m.d.sync += bits.eq(bits & ~chosen | value)
             m.d.comb += Cat(flags).eq(bits)
-        for variable, at in wired:
-            if variable.role is Role.STATE and variable.signal is not None:
-                with m.If(writing & (d == at)):
-                    m.d.sync += variable.signal.eq(_window(result, variable))
-
-    def _count(self, m: Module) -> Signal:
-        """The clock within the frame, and the course of a restart."""
-        program = self._program
-        clock = Signal(range(self._length), init=self._first)
-        passes = Signal(2, init=0b11)
-        clearing = Signal(init=1)
-        at_boundary = Signal()
-        m.d.comb += [
-            self.flushing.eq(passes[0]),
-            program.clearing.eq(clearing),
-            program.boundary.eq(self.enable & at_boundary),
-        ]
-        with m.If(self.restart):
-            m.d.sync += [clock.eq(self._first), passes.eq(0b11), clearing.eq(1)]
-            m.d.sync += self.flush_ahead.eq(1)
-        with m.Elif(self.enable):
-            m.d.sync += [
-                clock.eq(Mux(clock == self._length - 1, 0, clock + 1)),
-                at_boundary.eq(clock == LATENCY - 1),
-            ]
-            with m.If((clock == (self._first - 2) % self._length) & ~passes[1]):
-                m.d.sync += self.flush_ahead.eq(0)
-            with m.If(clock == (self._first - 1) % self._length):
-                m.d.sync += passes.eq(passes >> 1)
-            with m.If((clock == WRITE - 1) & ~self.flushing):
-                m.d.sync += clearing.eq(0)
-        return clock
-
-    def _look_up(self, m: Module) -> data.View:
-        """Where the addressed register lives, a clock later."""
-        layout = data.StructLayout({"address": range(len(self._words)), "banked": 1, "writable": 1})
-        m.submodules.directory = directory = Memory(
-            shape=layout, depth=ADDRESSES, init=self._directory, attrs={"ram_style": "block"}
-        )
-        port = directory.read_port()
-        m.d.comb += port.addr.eq(self.address)
-        return port.data
+        for tap in self._program.taps:
+            if tap.variable in address:
+                with m.If(writing & (d == address[tap.variable])):
+                    m.d.sync += tap.signal.eq(_window(result, tap))
 
 
-def _window(word: Value, variable: Variable) -> Value:
-    """The bits of `word` that an output shows. With no full scale they are the lowest."""
-    assert variable.signal is not None
-    width = len(variable.signal)
-    top = WORD_FRACTION + 1 + round(log2(variable.full_scale)) if variable.full_scale else width
+def _window(word: Value, tap: Tap) -> Value:
+    width = len(tap.signal)
+    top = WORD_FRACTION + 1 + round(log2(tap.full_scale)) if tap.full_scale else width
     return word[top - width : top]

@@ -33,6 +33,7 @@ def build(
     from fmafm.boards.synthesis import block_shares
     from fmafm.boards.top import Design
     from fmafm.files.atomic import atomic_write
+    from fmafm.hdl.core import plans_of
     from fmafm.models.tables.images import profile_for
 
     check_outputs(output, None, force)
@@ -40,6 +41,7 @@ def build(
     if output:
         with atomic_write(output, force) as file:
             file.write(built.bitstream.read_bytes())
+    profile = profile_for(board, image)
     result: dict[str, Any] = {
         "bitstream": output or built.bitstream,
         "clock_hz": built.clock_hz,
@@ -47,6 +49,14 @@ def build(
         "sample_rate_hz": built.sample_rate_hz,
         "utilisation": built.utilisation,
         "used": built.used,
+        "engines": [
+            {
+                "clocks": each.clocks,
+                "clocks_available": profile.clocks_per_frame,
+                "words": each.words,
+            }
+            for each in plans_of(profile)
+        ],
     }
     rows = [
         ("bitstream", str(result["bitstream"])),
@@ -55,9 +65,12 @@ def build(
     ]
     for name, share in built.utilisation.items():
         rows.append((name, f"{built.used[name]} of {built.available[name]} ({share:.0%})"))
+    for number, engine in enumerate(result["engines"]):
+        used = f"{engine['clocks']} of {engine['clocks_available']} clocks a frame"
+        rows.append((f"engine {number}", f"{used}, {engine['words']} words"))
     text = format_table(rows)
     if blocks:
-        design = Design(profile_for(board, image), Wiring(adc, dac, z_retract), fpga)
+        design = Design(profile, Wiring(adc, dac, z_retract), fpga)
         result["blocks"] = block_shares(design)
         table = [[name, *counts.values()] for name, counts in result["blocks"].items()]
         text += "\n\n" + format_table([["block", *result["blocks"]["top"]], *table])

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from fmafm.models.design.advisor import Prediction
-    from fmafm.models.design.defaults import Resolved
+    from fmafm.models.vocabulary.block import Resolved
     from fmafm.models.vocabulary.profile import Profile
 
 _ROWS = {
@@ -140,9 +140,9 @@ def design(
 def _gains(settings: Resolved, profile: Profile, shift: float, driven: bool) -> dict[str, float]:
     """A Sallen-Key loop's gain and its limits; nothing for other loops."""
     from fmafm.driver.advice import highest_gain
-    from fmafm.models.design.coefficients import decay_rate
-    from fmafm.models.design.pll import loop_terms
+    from fmafm.models.blocks.pll import loop_terms
     from fmafm.models.papers.bueno import SallenKey
+    from fmafm.models.vocabulary.sensor import decay_rate
 
     pll = settings.pll
     if pll.loop != "sallen-key":

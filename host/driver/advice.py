@@ -12,16 +12,18 @@ from fmafm.models.design.advisor import (
     predict,
     predict_tracker,
 )
-from fmafm.models.design.coefficients import coefficients, decay_rate, pll_coefficients
-from fmafm.models.design.defaults import Resolved, resolve, resolve_pll
+from fmafm.models.design.coefficients import coefficients, pll_coefficients
+from fmafm.models.design.defaults import resolve, resolve_pll
 from fmafm.models.design.feedback import Loop
 from fmafm.models.design.jitter import monitor_coefficients, resolve_clock, resolve_monitor
 from fmafm.models.papers.bueno import SallenKey
 from fmafm.models.tables.images import profile_for
 from fmafm.models.tables.registers import REGISTERS
 from fmafm.models.tables.settings import SPECS, Settings
+from fmafm.models.vocabulary.block import Resolved
 from fmafm.models.vocabulary.errors import InputError
 from fmafm.models.vocabulary.profile import Profile
+from fmafm.models.vocabulary.sensor import decay_rate
 from fmafm.models.vocabulary.units import format_quantity
 
 Verdict = Callable[[Settings], bool]

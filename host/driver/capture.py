@@ -5,8 +5,9 @@ import numpy as np
 from fmafm.driver.device import CAPTURE_DEPTH, Floats
 from fmafm.driver.instrument import Instrument
 from fmafm.driver.results import Trace
+from fmafm.models.tables.registers import pack
 from fmafm.models.vocabulary.errors import InputError
-from fmafm.models.vocabulary.status import CAPTURE_SIGNALS, CAPTURE_TRIGGERS, pack
+from fmafm.models.vocabulary.status import CAPTURE_SIGNALS, CAPTURE_TRIGGERS
 from fmafm.models.vocabulary.units import format_quantity
 
 

@@ -8,17 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fmafm.hdl.identity import design_hash
-from fmafm.models.tables.registers import map_hash
+from fmafm.models.tables.channels import ROW_CHANNELS
+from fmafm.models.tables.registers import map_hash, pack
 from fmafm.models.vocabulary.profile import Profile
-from fmafm.models.vocabulary.status import (
-    CAPTURE_SIGNALS,
-    PIXEL_CHANNELS,
-    ROW_CHANNELS,
-    SOURCES,
-    STATUS,
-    pack,
-    present,
-)
+from fmafm.models.vocabulary.status import CAPTURE_SIGNALS, SOURCES, STATUS
 
 Floats = NDArray[np.float64]
 Codes = NDArray[np.int16]
@@ -79,6 +72,7 @@ class Device(abc.ABC):
     identity: Identity
     status: int
     """The bits of `STATUS`, as of the last call."""
+    _pixel_channels: tuple[str, ...]
 
     def __init__(self) -> None:
         self.resets = 0
@@ -172,7 +166,7 @@ class Device(abc.ABC):
 
     def pixels(self) -> Records:
         """The pixels fetched since the last call, numbered along the raster's path."""
-        return Records.of(self._pixels, present(PIXEL_CHANNELS, self.profile.features))
+        return Records.of(self._pixels, self._pixel_channels)
 
     def restart(self, source: int, values: Mapping[str, float]) -> None:
         """Retract, clear all state, and take samples from `source` with every loop off.

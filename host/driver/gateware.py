@@ -11,31 +11,29 @@ from fmafm.driver.device import CAPTURE_DEPTH, Codes, Device, Identity
 from fmafm.driver.protocol import DeviceResetError, Port
 from fmafm.driver.transport import Transport
 from fmafm.hdl.identity import design_hash
+from fmafm.models.tables.channels import CHANNELS, pixel_channels
 from fmafm.models.tables.images import PROFILES
 from fmafm.models.tables.registers import (
+    BLOCK_OF,
     MAGIC,
     PROTOCOL_VERSION,
     REGISTERS,
     image_hash,
     map_hash,
-    registers_of,
 )
 from fmafm.models.vocabulary.errors import DeviceError
-from fmafm.models.vocabulary.formats import FULL_SCALE, RECORD_BITS, ROW_INDEX_BITS
+from fmafm.models.vocabulary.formats import RECORD_BITS, ROW_INDEX_BITS, WORD_BITS
 from fmafm.models.vocabulary.profile import Profile
 from fmafm.models.vocabulary.register import Storage
-from fmafm.models.vocabulary.status import PIXEL_CHANNELS, present
 
 _COUNTER = 1 << 16
 _UNACKNOWLEDGED = 2048
 """During a replay, the ring's tail is moved once this many words have been read."""
-_IN_UNITS = ("phase", "locked", "jitter")
-"""Channels whose word is their value. For the others, `FULL_SCALE` stands for one."""
 
 
 def _scales(channels: Sequence[str]) -> np.ndarray:
-    lsb = FULL_SCALE / 2 ** (RECORD_BITS - 1)
-    return np.array([1.0, *(lsb if name in _IN_UNITS else lsb / FULL_SCALE for name in channels)])
+    lsb = 2.0 ** (WORD_BITS - RECORD_BITS)
+    return np.array([1.0, *(lsb / CHANNELS[name].format.scale for name in channels)])
 
 
 def _outdated(name: str, profile: Profile | None, design: int, wiring: int) -> str:
@@ -61,7 +59,8 @@ class Gateware(Device):
         self._row_gain, self._last_row = 1.0, 0
         self._following = False  # the ring may hold another client's records until `discard`
         self._identify(name, simulated)
-        self._registers = {register.name: register for register in registers_of(self.profile)}
+        self._registers = {r.name: REGISTERS[r.name] for r in self.profile.registers}
+        self._pixel_channels = tuple(pixel_channels(self.profile.blocks))
 
     def _identify(self, name: str, simulated: bool) -> None:
         found = self.read("magic", "map_hash", "image", "wiring", "design")
@@ -97,7 +96,7 @@ class Gateware(Device):
         if lacking := [name for name in values if name not in self._registers]:
             raise DeviceError(
                 f"the {self.profile.image} image cannot do this: it lacks the "
-                f"{REGISTERS[lacking[0]].feature} blocks"
+                f"{BLOCK_OF[lacking[0]].feature} blocks"
             )
         writes = []
         for name, value in values.items():
@@ -159,10 +158,9 @@ class Gateware(Device):
 
     def _parse(self) -> None:
         """Split the words into runs of whole rows and whole pixels, and keep the rest."""
-        pixel_channels = present(PIXEL_CHANNELS, self.profile.features)
         while len(words := self._words):
             is_pixel = words[0] < 0
-            channels = pixel_channels if is_pixel else self._row_channels
+            channels = self._pixel_channels if is_pixel else self._row_channels
             width = 1 + len(channels)
             table = words[: len(words) // width * width].reshape(-1, width)
             alike = (table[:, 0] < 0) == is_pixel

@@ -12,15 +12,18 @@ from fmafm.driver.advice import require_stable
 from fmafm.driver.device import Device
 from fmafm.driver.encoding import representable
 from fmafm.driver.results import Status, StoppedError, Trace, TrippedError
-from fmafm.driver.rows import RowStream, row_frames, scales
+from fmafm.driver.rows import RowStream, row_frames
 from fmafm.hdl.blocks.emulator import emulator_delay
 from fmafm.models.design import emulator
 from fmafm.models.design.coefficients import coefficients
-from fmafm.models.design.defaults import Resolved, assumed, resolve, value_of
+from fmafm.models.design.defaults import assumed, resolve, value_of
 from fmafm.models.design.jitter import monitor_coefficients, resolve_monitor
+from fmafm.models.tables.channels import scales
+from fmafm.models.tables.registers import pack
 from fmafm.models.tables.settings import Settings
+from fmafm.models.vocabulary.block import Resolved
 from fmafm.models.vocabulary.errors import DeviceError, InputError, MeasurementError
-from fmafm.models.vocabulary.status import FAULTS, SOURCES, STICKY_FLAGS, pack
+from fmafm.models.vocabulary.status import FAULTS, SOURCES, STICKY_FLAGS
 
 Progress = Callable[[float], None]
 Listener = Callable[[Trace], None]

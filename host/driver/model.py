@@ -5,12 +5,13 @@ from collections.abc import Mapping
 import numpy as np
 
 from fmafm.driver.device import Codes, Device, Identity
-from fmafm.models.golden.loop import GoldenModel
+from fmafm.models.golden.model import GoldenModel
+from fmafm.models.tables.channels import PIXEL_CHANNELS, ROW_CHANNELS, pixel_channels
 from fmafm.models.tables.registers import REGISTERS
 from fmafm.models.virtual.microscope import Microscope
 from fmafm.models.vocabulary.errors import DeviceError
 from fmafm.models.vocabulary.profile import Profile
-from fmafm.models.vocabulary.status import ROW_CHANNELS, SOURCES
+from fmafm.models.vocabulary.status import SOURCES
 
 _POLL_TIME = 1e-3
 
@@ -22,6 +23,7 @@ class Model(Device):
         super().__init__()
         self.profile, self.microscope = profile, microscope
         self.identity = Identity.of("model", profile, simulated=True)
+        self._pixel_channels = tuple(pixel_channels(profile.blocks))
         self.golden = GoldenModel(profile)
         self.status = self.golden.status
         self.drive = np.empty(0)
@@ -31,7 +33,8 @@ class Model(Device):
         self.golden.hear()
         columns = [0, *(1 + ROW_CHANNELS.index(name) for name in self._row_channels)]
         self._rows += [block[:, columns] for block in self.golden.rows]
-        self._pixels += self.golden.pixels
+        kept = [0, *(1 + PIXEL_CHANNELS.index(name) for name in self._pixel_channels)]
+        self._pixels += [block[:, kept] for block in self.golden.pixels]
         self.golden.rows.clear()
         self.golden.pixels.clear()
         self.status = self.golden.status

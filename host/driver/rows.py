@@ -7,37 +7,14 @@ import numpy as np
 
 from fmafm.driver.device import Device
 from fmafm.driver.results import Trace
-from fmafm.models.design.defaults import Resolved
+from fmafm.models.tables.channels import COLUMNS, row_channels, scales
+from fmafm.models.vocabulary.block import Resolved
 from fmafm.models.vocabulary.errors import InputError
-from fmafm.models.vocabulary.status import ROW_CHANNELS, present
 from fmafm.models.vocabulary.units import format_quantity
 
-COLUMNS = {
-    "frequency_shift_hz": "shift",
-    "phase_rad": "phase",
-    "amplitude_m": "amplitude",
-    "drive": "drive",
-    "z_m": "z",
-    "locked": "locked",
-    "rectified_amplitude_m": "rectified",
-    "jitter_rms_s": "jitter",
-}
-"""The columns that can be streamed, and their channels. The phase is really its sine."""
 _LINK_SHARE = 0.6
 """Of the line's speed, what is left for data after escapes, headers and waiting for replies."""
 _LONGEST_ROW = 2**20
-
-
-def scales(settings: Resolved) -> dict[str, float]:
-    """What one stands for in each channel."""
-    deflection = settings.sensor.full_scale
-    return dict.fromkeys(ROW_CHANNELS, 1.0) | {
-        "shift": settings.pll.range,
-        "amplitude": deflection,
-        "rectified": deflection,
-        "z": settings.scanner.z_range / 2,
-        "jitter": 1 / (2 * np.pi * settings.pll.center),
-    }
 
 
 def fastest_rate(device: Device, channels: int) -> float:
@@ -49,7 +26,7 @@ def fastest_rate(device: Device, channels: int) -> float:
 def row_frames(device: Device, columns: Sequence[str], rate: float) -> int:
     """The length of a row nearest to `rate`, or an InputError if the device cannot stream that."""
     profile = device.profile
-    offered = [c for c in COLUMNS if COLUMNS[c] in present(ROW_CHANNELS, profile.features)]
+    offered = [c for c in COLUMNS if COLUMNS[c] in row_channels(profile.blocks)]
     if isinstance(columns, str):
         raise InputError(f"give the columns as a list, such as [{columns!r}]")
     if unknown := [name for name in columns if name not in offered]:

@@ -10,7 +10,7 @@ from scipy.ndimage import binary_erosion
 from fmafm.driver.results import Trace
 from fmafm.driver.rows import fastest_rate
 from fmafm.models.analysis.transient import Transient
-from fmafm.models.design.pll import TURN
+from fmafm.models.vocabulary.loops import TURN
 from fmafm.tip.lock_in import LockIn
 
 ROW_TIME = 2e-4

@@ -15,10 +15,12 @@ from fmafm.driver.results import Trace
 from fmafm.files.records import Record
 from fmafm.measurements.record_settings import at_center, detector_changes, fitted_settings
 from fmafm.measurements.replay import CHUNK, replayed, shift_hz, survey, to_codes
-from fmafm.models.design import pll as pll_design
+from fmafm.models.blocks.pll import open_loop
 from fmafm.models.design.coefficients import pll_coefficients
-from fmafm.models.design.defaults import Resolved, resolve_pll
+from fmafm.models.design.defaults import resolve_pll
 from fmafm.models.tables.settings import Settings
+from fmafm.models.vocabulary import loops
+from fmafm.models.vocabulary.block import Resolved
 from fmafm.models.vocabulary.errors import DeviceError, InputError
 from fmafm.models.vocabulary.profile import Profile
 from fmafm.models.vocabulary.units import format_quantity
@@ -69,7 +71,7 @@ def _readings(
 
     The gateware's amplitude is A·cos θ. The phase error, low-passed like it, supplies A·sin θ.
     """
-    pole = 1 - pll_design.rate(settings.pll.detector_bandwidth, rate)
+    pole = 1 - loops.rate(settings.pll.detector_bandwidth, rate)
     state, expected = np.zeros(1), 0
     for rows in filter(len, parts):
         expected += len(rows)
@@ -101,7 +103,7 @@ def demodulate(
 
     values, resolved = representable(settings, design), resolve_pll(settings, profile)
     require_stable(settings, resolved, profile, values)
-    loop = functools.partial(pll_design.open_loop, values, profile)
+    loop = functools.partial(open_loop, values, profile)
     values = values | detector_changes(values, resolved, found)
 
     length = _row_frames(record, resolved, profile, output_rate)
@@ -120,7 +122,7 @@ def demodulate(
 
     afm.replay(values)
     details = {"source": record.path.name, "sample_rate_hz": record.rate, "rate_hz": rate}
-    details["bandwidth_hz"] = float(f"{pll_design.bandwidth_of(loop, record.rate / 4):.6g}")
+    details["bandwidth_hz"] = float(f"{loops.bandwidth_of(loop, record.rate / 4):.6g}")
     parts = replayed(device, codes(), _CHANNELS, frames)
     tables = _readings(parts, values, resolved, profile.frame_rate / frames)
     done = 0

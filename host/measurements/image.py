@@ -9,11 +9,10 @@ import numpy as np
 
 from fmafm.driver.device import Floats, Identity
 from fmafm.files.gwy import write_gwy
+from fmafm.models.tables.channels import PICTURES
 from fmafm.models.tables.settings import Settings
 
-UNITS = {"Topography": "m", "Frequency shift": "Hz", "Dissipation": "eV", "Amplitude": "m"}
-JITTER = "Jitter"
-"""One more channel, in seconds, where the gateware has the jitter monitor."""
+_UNITS = dict(PICTURES.values())
 BACKWARD = " (backward)"
 
 
@@ -49,9 +48,7 @@ class Image(Mapping[str, Floats]):
 
     @property
     def units(self) -> dict[str, str]:
-        return {
-            name: (UNITS | {JITTER: "s"})[name.removesuffix(BACKWARD)] for name in self.channels
-        }
+        return {name: _UNITS[name.removesuffix(BACKWARD)] for name in self.channels}
 
     @property
     def lines(self) -> int:

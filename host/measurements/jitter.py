@@ -20,17 +20,17 @@ from fmafm.files.records import Record
 from fmafm.measurements.jitter_floor import code_step
 from fmafm.measurements.jitter_meter import CHANNELS, SETTLING, Jitter, Meter
 from fmafm.measurements.replay import CHUNK, replayed, survey, to_codes
-from fmafm.models.design.defaults import Resolved
 from fmafm.models.design.jitter import (
     clock_coefficients,
     monitor_coefficients,
     resolve_clock,
     resolve_monitor,
 )
-from fmafm.models.design.pll import rate
 from fmafm.models.tables.settings import Settings
 from fmafm.models.virtual.clock import Clock
+from fmafm.models.vocabulary.block import Resolved
 from fmafm.models.vocabulary.errors import DeviceError, InputError
+from fmafm.models.vocabulary.loops import rate
 from fmafm.models.vocabulary.profile import Profile
 from fmafm.models.vocabulary.sampling import ROOT_FRAMES
 from fmafm.models.vocabulary.units import format_quantity

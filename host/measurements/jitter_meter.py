@@ -12,10 +12,10 @@ from fmafm.driver.device import Device, Floats, Identity, Records
 from fmafm.driver.instrument import Listener
 from fmafm.driver.results import Trace
 from fmafm.measurements.jitter_floor import REGISTERS, Floor, FloorEstimate, few_phases
-from fmafm.models.design.defaults import Resolved
 from fmafm.models.design.jitter import noise_gain
-from fmafm.models.design.pll import TURN
 from fmafm.models.tables.settings import Settings
+from fmafm.models.vocabulary.block import Resolved
+from fmafm.models.vocabulary.loops import TURN
 from fmafm.models.vocabulary.profile import Profile
 from fmafm.models.vocabulary.sampling import ROOT_FRAMES
 

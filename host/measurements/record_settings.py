@@ -6,9 +6,10 @@ from dataclasses import replace
 from fmafm.files.records import Record
 from fmafm.measurements.replay import CHUNK, SHORTEST, Survey
 from fmafm.measurements.tones import NEARBY, Tone, strongest_tone
-from fmafm.models.design.coefficients import COHERENCE
-from fmafm.models.design.defaults import Resolved, resolve_pll, widest_bandwidth
+from fmafm.models.blocks.detector import COHERENCE
+from fmafm.models.design.defaults import resolve_pll, widest_bandwidth
 from fmafm.models.tables.settings import Settings
+from fmafm.models.vocabulary.block import Resolved
 from fmafm.models.vocabulary.errors import InputError
 from fmafm.models.vocabulary.profile import Profile
 

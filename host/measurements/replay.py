@@ -101,12 +101,12 @@ def shift_hz(device: Device, values: Mapping[str, float], shift: Floats, rate: f
     """The `shift` channel in hertz at the sample `rate`, free of the gateware's mean rounding.
 
     The slow path rounds down. On average a row loses half of an operand's LSB in its sum and a
-    quarter in the stream. The fast path's term loses another half, and twice half an LSB of phase.
+    quarter in the stream. The fast path's term loses another half, and half an LSB of phase.
     """
     if device.identity.device == "model":
         return shift * values["range"] * rate
     lsb = 2.0 ** (WORD_BITS - OPERAND_BITS - WORD_FRACTION) / FULL_SCALE
-    lost = 0.75 + (0.5 + FULL_SCALE * values["pll_gain"] if values["fast_gain"] else 0.0)
+    lost = 0.75 + (0.5 + FULL_SCALE / 2 * values["pll_gain"] if values["fast_gain"] else 0.0)
     span = REGISTERS["range"]
     return (shift + lost * lsb) * span.decode(span.encode(values["range"])) * rate
 

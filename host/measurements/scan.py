@@ -9,11 +9,11 @@ import numpy as np
 
 from fmafm.driver.device import Records
 from fmafm.driver.results import StoppedError, TrippedError
-from fmafm.driver.rows import scales
 from fmafm.measurements.dissipation import dissipation_ev
-from fmafm.measurements.image import BACKWARD, JITTER, UNITS, Image
-from fmafm.models.design.coefficients import decay_rate
+from fmafm.measurements.image import BACKWARD, Image
+from fmafm.models.tables.channels import PICTURES, pixel_channels, scales
 from fmafm.models.vocabulary.errors import FmafmError, InputError, MeasurementError
+from fmafm.models.vocabulary.sensor import decay_rate
 from fmafm.models.vocabulary.units import format_quantity
 from fmafm.tip.height import Hold
 from fmafm.tip.operator import Operator
@@ -102,7 +102,9 @@ class Scan:
         self._taken, self._noted, self._begun = 0, 0, False
         check_pace(afm, self._path(1))
 
-        kinds = [*UNITS, JITTER] if "jitter" in afm.profile.features else UNITS
+        kinds = [
+            PICTURES[name][0] for name in pixel_channels(afm.profile.blocks) if name in PICTURES
+        ]
         names = [name + direction for direction in ("", BACKWARD) for name in kinds]
         details: dict[str, Any] = {
             "rotation_rad": rotation,
@@ -299,16 +301,9 @@ class Scan:
         if not len(pixels):
             return
         image, scale = self.image, scales(self._afm.resolved)
-        shift = pixels.values["shift"] * scale["shift"]
-        amplitude = pixels.values["amplitude"] * scale["amplitude"]
-        values = {
-            "Topography": pixels.values["z"] * scale["z"],
-            "Frequency shift": shift,
-            "Dissipation": dissipation_ev(self._tip, pixels.values["drive"], shift, amplitude),
-            "Amplitude": amplitude,
-        }
-        if JITTER in image:
-            values[JITTER] = pixels.values["jitter"] * scale["jitter"]
+        si = {name: values * scale[name] for name, values in pixels.values.items()}
+        si["drive"] = dissipation_ev(self._tip, si["drive"], si["shift"], si["amplitude"])
+        values = {PICTURES[name][0]: taken for name, taken in si.items() if name in PICTURES}
         index = pixels.index + 2 * first_line * self._pixels
         leg, place = np.divmod(index, self._pixels)
         line, back = np.divmod(leg, 2)

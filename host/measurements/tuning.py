@@ -16,11 +16,12 @@ from fmafm.measurements.chirp import Chirp
 from fmafm.measurements.sweeper import OVERLOAD, Band, Sweeper
 from fmafm.models.analysis.resonance import Resonance, fit_resonance
 from fmafm.models.analysis.transient import fit_transients, greatest_response, ring_time, settled
-from fmafm.models.design.coefficients import agc_coefficients, resonance_gain
+from fmafm.models.blocks.agc import agc_coefficients
 from fmafm.models.design.defaults import assumed, resolve, stated
 from fmafm.models.tables.settings import Settings
 from fmafm.models.vocabulary.errors import DeviceError, FmafmError, InputError, MeasurementError
 from fmafm.models.vocabulary.profile import Profile
+from fmafm.models.vocabulary.sensor import resonance_gain
 from fmafm.models.vocabulary.units import format_quantity
 from fmafm.tip.checks import require_oscillation
 from fmafm.tip.operator import Operator

@@ -8,12 +8,11 @@ import numpy as np
 
 from fmafm.driver.instrument import Design
 from fmafm.driver.results import TrippedError, explain_faults
-from fmafm.models.design.coefficients import decay_rate
 from fmafm.models.design.noise import broadband_noise
-from fmafm.models.tables.registers import REGISTERS
+from fmafm.models.tables.registers import REGISTERS, pack
 from fmafm.models.vocabulary.errors import DeviceError, MeasurementError
 from fmafm.models.vocabulary.profile import START_CLOCKS, Profile
-from fmafm.models.vocabulary.status import pack
+from fmafm.models.vocabulary.sensor import decay_rate
 from fmafm.models.vocabulary.units import format_quantity
 from fmafm.tip.registers import Registers, State
 

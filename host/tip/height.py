@@ -3,13 +3,15 @@
 import math
 from collections.abc import Callable, Iterator
 
-from fmafm.models.design.coefficients import decay_rate
-from fmafm.models.design.defaults import Resolved, shift_reach
+from fmafm.models.blocks.pll import ZERO_RATIO
+from fmafm.models.design.defaults import shift_reach
 from fmafm.models.design.ground import Ground, Reading
 from fmafm.models.design.noise import amplitude_noise, shift_noise, true_swing_noise
-from fmafm.models.design.pll import TURN, ZERO_RATIO
+from fmafm.models.vocabulary.block import Resolved
 from fmafm.models.vocabulary.forces import CRASH_GAP, ELECTRONVOLT, intrinsic_loss
 from fmafm.models.vocabulary.formats import CONVERTER_BITS
+from fmafm.models.vocabulary.loops import TURN
+from fmafm.models.vocabulary.sensor import decay_rate
 from fmafm.models.vocabulary.units import format_quantity
 from fmafm.tip.paths import move
 from fmafm.tip.registers import Registers

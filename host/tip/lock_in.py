@@ -4,8 +4,8 @@ import contextlib
 from collections.abc import Iterator
 
 from fmafm.models.design.coefficients import lock_in_coefficients
+from fmafm.models.tables.registers import pack
 from fmafm.models.vocabulary.errors import DeviceError
-from fmafm.models.vocabulary.status import pack
 from fmafm.tip.drive import start_timeout
 from fmafm.tip.paths import Path, start_path
 from fmafm.tip.registers import Registers, State

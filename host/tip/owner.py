@@ -16,9 +16,10 @@ from fmafm.driver.results import StoppedError
 from fmafm.models.design.defaults import typical_setpoint
 from fmafm.models.design.ground import Reading
 from fmafm.models.design.noise import typical
+from fmafm.models.tables.registers import pack
 from fmafm.models.tables.settings import Settings
 from fmafm.models.vocabulary.errors import DeviceError, FmafmError, InputError, MeasurementError
-from fmafm.models.vocabulary.status import SIGNAL_FAULTS, pack
+from fmafm.models.vocabulary.status import SIGNAL_FAULTS
 from fmafm.tip.approach import Arrival, Descent, OutOfRangeError, measure_zero, search
 from fmafm.tip.changes import still_found
 from fmafm.tip.checks import require_oscillation, require_working_point, require_z_polarity

@@ -5,9 +5,8 @@ from dataclasses import dataclass, field
 
 from fmafm.driver.device import Records
 from fmafm.driver.instrument import Instrument
-from fmafm.models.tables.registers import REGISTERS
+from fmafm.models.tables.registers import REGISTERS, pack
 from fmafm.models.vocabulary.errors import InputError, MeasurementError
-from fmafm.models.vocabulary.status import pack
 from fmafm.models.vocabulary.units import format_quantity
 
 _PATIENCE = 30

@@ -5,8 +5,9 @@ import enum
 from collections.abc import Iterator, Mapping
 
 from fmafm.driver.instrument import Design, Instrument
-from fmafm.models.design.defaults import Resolved
-from fmafm.models.vocabulary.status import FAULTS, pack
+from fmafm.models.tables.registers import pack
+from fmafm.models.vocabulary.block import Resolved
+from fmafm.models.vocabulary.status import FAULTS
 
 _THRESHOLDS = {
     "shift_min": min,

@@ -9,9 +9,11 @@ import numpy as np
 
 from fmafm.driver.results import Trace
 from fmafm.driver.rows import fastest_rate
-from fmafm.models.design.coefficients import agc_open_loop, decay_rate
+from fmafm.models.blocks.agc import agc_open_loop
+from fmafm.models.blocks.pll import open_loop
 from fmafm.models.design.noise import fit_detector_noise
-from fmafm.models.design.pll import TURN, open_loop
+from fmafm.models.vocabulary.loops import TURN
+from fmafm.models.vocabulary.sensor import decay_rate
 from fmafm.tip.registers import Registers
 
 _ROWS = 400

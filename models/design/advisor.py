@@ -9,13 +9,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fmafm.models.blocks.agc import agc_open_loop
+from fmafm.models.blocks.distance import distance_open_loop
+from fmafm.models.blocks.pll import open_loop
 from fmafm.models.design import jitter
-from fmafm.models.design.coefficients import agc_open_loop, decay_rate, distance_open_loop
-from fmafm.models.design.defaults import Resolved
 from fmafm.models.design.feedback import Floats, Loop
-from fmafm.models.design.pll import TURN, open_loop
 from fmafm.models.vocabulary import forces
+from fmafm.models.vocabulary.block import Resolved
+from fmafm.models.vocabulary.loops import TURN
 from fmafm.models.vocabulary.profile import Profile
+from fmafm.models.vocabulary.sensor import decay_rate
 
 TITLES = {
     "pll": "PLL",

@@ -8,18 +8,16 @@ from typing import Any
 from scipy.optimize import brentq
 
 from fmafm.models.design.noise import amplitude_noise, broadband_noise, shift_noise, typical
-from fmafm.models.design.pll import TURN
 from fmafm.models.tables.images import profile_for
 from fmafm.models.tables.settings import SPECS, Settings
 from fmafm.models.virtual.samples import Sample
 from fmafm.models.vocabulary import forces
+from fmafm.models.vocabulary.block import Resolved
 from fmafm.models.vocabulary.errors import InputError
+from fmafm.models.vocabulary.loops import TURN
 from fmafm.models.vocabulary.profile import FINEST_GAIN, Profile
 from fmafm.models.vocabulary.sensor import Sensor
 from fmafm.models.vocabulary.units import format_quantity
-
-Resolved = Any
-"""`Settings` that have been through `resolve`, so that no auto is left."""
 
 WORKING_DISTANCE = 0.7e-9
 """The closest approach at the default set point, if the tip and sample are typical."""

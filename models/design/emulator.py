@@ -4,11 +4,12 @@ import math
 
 import numpy as np
 
-from fmafm.models.design.coefficients import resonance_gain
-from fmafm.models.design.defaults import Resolved, require
+from fmafm.models.design.defaults import require
 from fmafm.models.tables.settings import Settings
 from fmafm.models.virtual.samples import Sample
+from fmafm.models.vocabulary.block import Resolved
 from fmafm.models.vocabulary.profile import Profile
+from fmafm.models.vocabulary.sensor import resonance_gain
 
 NAME = "emulator"
 _WIDTH, _RADIUS = 100e-9, 35e-9

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from scipy.optimize import brentq
 from scipy.special import sici
 
-from fmafm.models.design.pll import TURN
+from fmafm.models.vocabulary.loops import TURN
 
 Floats = NDArray[np.float64]
 Response = Callable[[Any], Any]

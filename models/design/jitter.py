@@ -6,21 +6,18 @@ from typing import Any
 
 import numpy as np
 
+from fmafm.models.blocks.loop_filter import filter_coefficients, filter_response
+from fmafm.models.blocks.pll import open_loop
+from fmafm.models.blocks.tracker import TRACKER
 from fmafm.models.design.coefficients import pll_coefficients
-from fmafm.models.design.defaults import Resolved, require, resolve_pll, widest_bandwidth
-from fmafm.models.design.pll import (
-    TURN,
-    filter_coefficients,
-    filter_response,
-    gain_for,
-    open_loop,
-    rate,
-)
+from fmafm.models.design.defaults import require, resolve_pll, widest_bandwidth
 from fmafm.models.papers import vanassche
+from fmafm.models.tables.registers import pack
 from fmafm.models.tables.settings import Pll, Settings
+from fmafm.models.vocabulary.block import Resolved
+from fmafm.models.vocabulary.loops import TURN, gain_for, rate
 from fmafm.models.vocabulary.profile import Profile
 from fmafm.models.vocabulary.sampling import DIVIDER_BITS, LONGEST_WINDOW, ROOT_FRAMES
-from fmafm.models.vocabulary.status import pack
 
 _PAPER_RATE = 100e3
 _FAST_LSBS = 32
@@ -83,7 +80,7 @@ def monitor_coefficients(settings: Resolved, profile: Profile) -> dict[str, floa
     dither = 2 ** (cycles.bit_length() - 1) - 1 if jitter.divider == "dithered" else 0
     # An error that lasts one step stands for an impulse as heavy as the time between comparisons.
     terms = vanassche.filter_terms(TURN * jitter.tracker) if jitter.tracker else {"kp": jitter.rate}
-    return filter_coefficients("tracker", 1 / profile.step_rate, jitter.rate, **terms) | {
+    return filter_coefficients(TRACKER, 1 / profile.step_rate, jitter.rate, **terms) | {
         "jitter_divider": cycles - dither // 2,
         "jitter_dither": dither,
         "jitter_coupling": rate(jitter.coupling, profile.step_rate),
@@ -121,7 +118,7 @@ def clock_coefficients(settings: Resolved, profile: Profile) -> dict[str, float]
 def tracker_gain(k: Mapping[str, float], profile: Profile, compared: float, f: Any) -> Any:
     """The tracker's A at `f` hertz, from its registers, for `compared` comparisons a second."""
     back = np.exp(-1j * TURN * np.asarray(f, dtype=np.float64) / profile.step_rate)
-    return compared / profile.step_rate * filter_response(k, "tracker", back) * back / (1 - back)
+    return compared / profile.step_rate * filter_response(k, TRACKER, back) * back / (1 - back)
 
 
 def tracker_effective_gain(

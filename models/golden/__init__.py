@@ -1,1 +1,1 @@
-"""The controller in float64, written from its equations."""
+"""The controller in float64, joined from the blocks' equations."""

@@ -1,224 +1,140 @@
-"""The whole controller, on a record or in closed loop with the virtual microscope."""
+"""The blocks' equations joined into the whole controller, sample by sample."""
 
-from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
-from fmafm.models.golden import control, jitter, pll
-from fmafm.models.golden.records import COEFFICIENTS, GUARD, SIGNALS, Record
+from fmafm.models.blocks import (
+    agc,
+    detector,
+    distance,
+    drive,
+    jitter,
+    lock,
+    pixels,
+    pll,
+    protection,
+    raster,
+    rms,
+    rows,
+    scanner,
+    tracker,
+)
+from fmafm.models.golden import guard
 from fmafm.models.virtual.dynamics import advance
-from fmafm.models.virtual.microscope import Microscope
-from fmafm.models.vocabulary import status as channels
-from fmafm.models.vocabulary.profile import Profile
-from fmafm.models.vocabulary.status import ROW_CHANNELS, STICKY_FLAGS, pack
+from fmafm.models.vocabulary.block import Record
+from fmafm.models.vocabulary.status import STICKY_FLAGS
 
 Floats = NDArray[np.float64]
 
-_RECORD, _PAUSE = pack("raster_mode", "record"), pack("raster_mode", "pause")
-_CLIPPED, _OVERFLOWED, _DRIVE_LIMITED, _Z_LIMITED = (1 << i for i in range(4))
-_JITTER_ALARM = 1 << STICKY_FLAGS.index("jitter_alarm")
-_CAUSES = {name: pack("protect", name) for name in channels.FAULTS}
-_WIDTH = 1 + len(ROW_CHANNELS)
+_CLIPPED, _OVERFLOWED, _DRIVE_LIMITED, _Z_LIMITED, _JITTER_ALARM = (
+    1 << STICKY_FLAGS.index(name)
+    for name in ("clipped", "overflowed", "drive_limited", "z_limited", "jitter_alarm")
+)
+
+
+class Stream(NamedTuple):
+    """Rows or pixels. `words` says where their channels are among the signals."""
+
+    words: NDArray[np.int64]
+    values: Floats
+    sums: Floats
+    out: Floats
 
 
 @njit(cache=True)
-def _average(sums: Floats, values: tuple[float, ...], weight: float) -> None:
-    for i in range(len(values)):
-        sums[i] += weight * values[i]
-
-
-@njit(cache=True)
-def _emit(sums: Floats, index: int, keep: bool, out: Floats, used: int) -> int:
-    if keep:
-        out[used, 0], out[used, 1:] = index, sums
-    sums[:] = 0.0
-    return used + keep
-
-
-@njit(cache=True)
-def _frame(k: Record, s: Record, g: Record, rows: Floats, pixels: Floats, used: Record) -> None:
+def _frame(k: Record, s: Record, g: Record) -> None:
     """The control program: it sees the previous frame, and its results act in the next."""
-    halted = (g.causes & control.HALTING) != 0
-    locked = not (s.drive_lingers or s.z_lingers)
-    pll.measure(k, s)
-    pll.lock(k, s, k.pll_mode != 0 and not halted)
-    locked = locked and s.tracking != 0
-    if k.jitter_divider:
-        g.sticky |= _JITTER_ALARM * jitter.frame(k, s)
-    control.agc(k, s, halted or not k.drive_enable)
-    error = control.distance_error(k, s)
+    halted, parked = (g.causes & guard.HALTING) != 0, g.parked != 0
+    amplitude, shift = s.detector.amplitude, s.pll.shift
+    s.pll.closed = k.pll.mode != 0 and not halted
+    detector.update(k.detector, s.detector)
+    spoiled = s.detector.incoherent != 0 or s.pll.saturated != 0
+    lock.update(k.lock, s.lock, s.detector.phase, amplitude, s.pll.closed != 0, spoiled)
+    limited = s.protection.drive_at_limit or s.protection.z_at_limit
+    s.system.locked = s.lock.tracking and not limited
 
-    recording, idle = (k.raster_mode & _RECORD) != 0, s.leg == control.IDLE
-    paused = (k.raster_mode & _PAUSE) != 0 or (recording and g.parked != 0)
-    weight, pixel_ends, moved = control.raster(k, s, error, paused)
-    control.distance(k, s, error, moved, g.parked != 0, g.lagging != 0)
-    s.z_out = s.z
-    control.linger(k, s)
-    closing = (error if k.z_mode else moved) < 0 and not g.parked
-    control.guard(k, s, g, control.faults(k, s, closing))
+    if k.tracker.divider:
+        if not s.lock.tracking:
+            tracker.reset(s.tracker)
+        rms.update(k.rms, s.rms)
+        jitter.update(k.jitter, s.jitter, s.tracker, k.rms, s.rms, k.timing.steps_per_frame)
 
-    g.sticky |= _CLIPPED * s.clipping | _OVERFLOWED * s.saturated
-    g.sticky |= _DRIVE_LIMITED * s.drive_at_limit | _Z_LIMITED * s.z_at_limit
-    s.clipping = s.saturated = 0
-    s.frames += 1
+    agc.update(k.agc, s.agc, amplitude, s.detector.rectified, halted or not k.drive.enable)
+    raster.update(k.raster, s.raster, s.distance.error, k.distance.rate, parked)
+    z_min, lagging = k.scanner.z_min, g.lagging != 0
+    distance.update(k.distance, s.distance, shift, s.raster.z_moved, z_min, parked, lagging)
+    scanner.update(k.scanner, s.scanner, s.distance.z, s.raster.bias)
+    protection.linger(k.protection, s.protection, s.agc.at_limit != 0, s.distance.at_limit != 0)
+    filtered, closing = s.distance.filtered, s.distance.closing != 0
+    guard.update(
+        k, s, g, protection.faults(k.protection, s.protection, amplitude, filtered, closing)
+    )
 
-    _average(s.pixel_sums, (s.z, s.shift, s.drive, s.amplitude, s.phase, s.jitter), weight)
-    if pixel_ends or idle:
-        used[1] = _emit(s.pixel_sums, s.pixel_index, pixel_ends and recording, pixels, used[1])
-        s.pixel_index = 0 if idle else s.pixel_index + 1
+    g.sticky |= _CLIPPED * s.system.clipping | _OVERFLOWED * s.pll.saturated
+    g.sticky |= _DRIVE_LIMITED * s.agc.at_limit | _Z_LIMITED * s.distance.at_limit
+    g.sticky |= _JITTER_ALARM * s.jitter.alarm * (k.tracker.divider != 0)
+    s.system.clipping = s.pll.saturated = 0
+    s.system.frames += 1
 
-    row = (s.shift, s.phase, s.amplitude, s.drive, s.z, 1.0 * locked, s.rectified)
-    _average(s.row, (*row, s.jitter, s.jitter_phase, s.jitter_span), k.row_weight)
-    s.row_frame += 1
-    streaming = (k.row_channels & 1) != 0
-    if s.row_frame >= k.row_frames or not streaming:
-        used[0] = _emit(s.row, s.row_index, streaming, rows, used[0])
-        s.row_frame, s.row_index = 0, s.row_index + 1 if streaming else 0
+
+@njit(cache=True, inline="always")
+def _gathered(stream: Stream, signals: Floats) -> Floats:
+    for i in range(len(stream.words)):
+        stream.values[i] = signals[stream.words[i]]
+    return stream.values
 
 
 @njit(cache=True)
-def _run(
+def run(
     records: tuple[Record, Record, Record],
+    signals: Floats,
     samples: Floats,
     drives: Floats,
     physics: Floats,
-    rows: Floats,
-    pixels: Floats,
-    used: Record,
-) -> None:
-    """With `physics`, each sample after the first is the microscope's answer to the drive."""
-    k, s, g = records[0][0], records[1][0], records[2][0]
-    drive_out, phase_out = s.drive, s.next_phase_out
-    for n in range(len(drives)):
-        if s.in_step == 0 and s.in_frame == 0:
-            _frame(k, s, g, rows, pixels, used)
-            drive_out, phase_out = s.drive, s.next_phase_out
-        angle = s.angle
-        drives[n] = pll.sample(k, s, samples[n])
-        if k.jitter_divider:
-            jitter.sample(k, s, angle, s.residual)
-        s.in_step += 1
-        if s.in_step == k.samples_per_step:
-            pll.step(k, s)
-            if k.jitter_divider:
-                jitter.step(k, s)
-            s.in_step, s.in_frame = 0, s.in_frame + 1
-        halted = (g.causes & control.HALTING) != 0
-        if s.in_frame == k.steps_per_frame:
-            pll.end_frame(k, s, k.pll_mode != 0 and not halted)
-            s.in_frame, s.drive_out, s.phase_out = 0, drive_out, phase_out
-        if len(physics):
-            drive = drives[n] if k.drive_enable and not halted else 0.0
-            samples[n + 1] = advance(physics, drive, g.x, g.y, g.z, g.bias)
+    row: Stream,
+    pixel: Stream,
+) -> tuple[int, int]:
+    """Returns how many rows and pixels it wrote. `signals` is the second record, as floats.
 
-
-class GoldenModel:
-    """Takes the gateware's register values, unrounded, and streams the same rows and pixels.
-
-    `rows` and `pixels` gather arrays whose first column is the index; the others are all of
-    `ROW_CHANNELS` or `PIXEL_CHANNELS`. There is no ring to fill. The host is silent while it runs,
-    and `hear` ends that.
+    With `physics`, each sample after the first is the microscope's answer to the drive.
     """
+    k, s, g = records[0][0], records[1][0], records[2][0]
+    t, now, row_count, pixel_count = k.timing, s.system, 0, 0
+    count, length = t.samples_per_step, t.samples_per_step * t.steps_per_frame
+    for n in range(len(drives)):
+        if now.in_step == 0 and now.in_frame == 0:
+            _frame(k, s, g)
+            values, out = _gathered(pixel, signals), pixel.out[pixel_count]
+            pixel_count += pixels.update(s.pixels, s.raster, values, pixel.sums, out)
+            values, out = _gathered(row, signals), row.out[row_count]
+            row_count += rows.update(k.row, s.row, values, row.sums, out)
 
-    def __init__(self, profile: Profile) -> None:
-        self.profile = profile
-        self._records: Record = tuple(np.zeros(1, kind) for kind in (COEFFICIENTS, SIGNALS, GUARD))
-        self.coefficients, self.signals, self.guard = (record[0] for record in self._records)
-        self.rows: list[Floats] = []
-        self.pixels: list[Floats] = []
-        self._sample = 0.0
-        self.guard["z"], self.guard["parked"] = 1 - control.CODE, True
-        self.write({"level": 0.5, "z_min": -1, "xy_slew": 2**16 - 1, "z_slew": 2**16 - 1})
-        self.write({"row_frames": 1, "row_weight": 1, "jitter_threshold": 1})
-        for name in ("samples_per_step", "steps_per_frame", "fast_delay", "slow_delay"):
-            self.coefficients[name] = getattr(profile, name)
-        self.coefficients["clocks_per_frame"] = profile.clocks_per_step * profile.steps_per_frame
+        angle, number = s.pll.angle, now.samples
+        now.clipping |= abs(samples[n]) >= 127 / 128
+        error = detector.sample(k.detector, s.detector, number, samples[n], angle)
+        pll.sample(k.pll, s.pll, number, error, t.fast_delay)
+        drives[n] = drive.sample(s.drive, s.pll.angle)
+        if k.tracker.divider:
+            tracker.sample(k.tracker, s.tracker, angle, s.detector.residual)
+        now.samples += 1
+        now.in_step += 1
 
-    def write(self, values: Mapping[str, float]) -> None:
-        """Settings first, then the rest in order, as in one request to the gateware."""
-        for name, value in values.items():
-            section, _, member = name.partition("_")
-            if name in self.coefficients.dtype.names:
-                self.coefficients[name] = value
-            elif name != "command":
-                self.coefficients[section][member] = value
-        for name, value in values.items():
-            if name == "source":
-                self._records[1][:] = np.zeros(1, SIGNALS)
-                self.guard["parked"], self.coefficients["drive_enable"] = True, 0
-            elif name == "drive_enable":
-                self.coefficients[name] = value
-            elif name == "command":
-                self._command(int(value))
-        if "source" in values or not self.coefficients["drive_enable"]:
-            self.guard["oscillating"] = self.guard["starting"] = self.guard["late"] = 0
-
-    def hear(self) -> None:
-        self.guard["silent"] = 0
-
-    def _command(self, bits: int) -> None:
-        def given(name: str) -> bool:
-            return bool(bits & pack("command", name))
-
-        guard, signals = self.guard, self.signals
-        if given("retract") or (given("release") and not guard["causes"]):
-            guard["parked"] = given("retract")
-        if given("clear_faults"):
-            guard["causes"] = 0
-        if given("clear_flags"):
-            guard["sticky"] = 0
-        if given("stop") or (given("start") and signals["leg"] == control.IDLE):
-            signals["leg"] = control.IDLE if given("stop") else control.FORWARD
-            for name in ("progress", "pixel", "legs_done", "pixel_index", "pixel_sums"):
-                signals[name] = 0
-
-    def read(self, name: str) -> float:
-        section, _, member = name.partition("_")
-        for record in (self.signals, self.coefficients):
-            if name in record.dtype.names:
-                return record[name].item()
-        return self.coefficients[section][member].item()
-
-    @property
-    def status(self) -> int:
-        """The bits of `STATUS`."""
-        s, g = self.signals, self.guard
-        k = self.coefficients
-        driving = k["drive_enable"] and not k["source"] and not g["causes"] & control.HALTING
-        bits = {
-            "tracking": s["tracking"],
-            "drive_at_limit": s["drive_lingers"],
-            "z_at_limit": s["z_lingers"],
-            "driving": driving,
-            "oscillating": driving and g["oscillating"],
-            "locked": s["tracking"] and not (s["drive_lingers"] or s["z_lingers"]),
-            "parked": g["parked"],
-            "retracted": g["z"] >= 1 - control.CODE,
-            "busy": s["leg"] != control.IDLE,
-        }
-        bits |= {f"fault_{name}": g["causes"] & bit for name, bit in _CAUSES.items()}
-        bits |= {name: g["sticky"] >> i & 1 for i, name in enumerate(STICKY_FLAGS)}
-        return sum(bool(bits.get(name)) << i for i, name in enumerate(channels.STATUS))
-
-    def replay(self, samples: Floats) -> Floats:
-        """Process a record, in fractions of full scale, and return the drive for each sample."""
-        return self._run(np.array(samples, dtype=np.float64), len(samples), np.zeros(0))
-
-    def run(self, microscope: Microscope, count: int) -> None:
-        """Close the loop for `count` samples. The microscope's delay is `Profile.drive_delay`."""
-        samples = np.full(count + 1, self._sample)
-        self._run(samples, count, microscope.state)
-        self._sample = samples[-1]
-
-    def _run(self, samples: Floats, count: int, physics: Floats) -> Floats:
-        drives, used = np.empty(count), np.zeros(2, np.int64)
-        rows, pixels = np.empty((2, count // self.profile.samples_per_frame + 2, _WIDTH))
-        _run(self._records, samples, drives, physics, rows, pixels, used)
-        for store, records, number in zip(
-            (self.rows, self.pixels), (rows, pixels), used, strict=True
-        ):
-            if number:
-                store.append(records[:number].copy())
-        return drives
+        if now.in_step == count:
+            detector.step(k.detector, s.detector, count, number + t.slow_delay // 2)
+            pll.step(k.pll, s.pll, s.detector.error, count, number + t.slow_delay - 1)
+            if k.tracker.divider:
+                rms.step(k.rms, s.rms, s.tracker.phase)
+                tracker.step(k.tracker, s.tracker, s.detector.reciprocal)
+            now.in_step, now.in_frame = 0, now.in_frame + 1
+        if now.in_frame == t.steps_per_frame:
+            drive.end_frame(k.drive, s.drive, s.agc.drive, s.pll.shift)
+            detector.end_frame(s.detector, t.steps_per_frame, length)
+            pll.end_frame(s.pll, length, s.raster.sweep)
+            now.in_frame = 0
+        if len(physics):
+            driving = k.drive.enable and not g.causes & guard.HALTING
+            samples[n + 1] = advance(physics, drives[n] if driving else 0.0, g.x, g.y, g.z, g.bias)
+    return row_count, pixel_count

@@ -1,9 +1,29 @@
-"""The images of each board."""
+"""The images of each board. An image is a list of blocks, with the board's rates and widths."""
 
 from dataclasses import replace
 
+from fmafm.models.blocks.agc import AGC
+from fmafm.models.blocks.detector import DETECTOR
+from fmafm.models.blocks.distance import DISTANCE
+from fmafm.models.blocks.drive import DRIVE
+from fmafm.models.blocks.emulator import EMULATOR
+from fmafm.models.blocks.jitter import JITTER
+from fmafm.models.blocks.lock import LOCK
+from fmafm.models.blocks.pixels import PIXELS
+from fmafm.models.blocks.pll import PLL
+from fmafm.models.blocks.protection import PROTECTION
+from fmafm.models.blocks.raster import RASTER
+from fmafm.models.blocks.rms import RMS
+from fmafm.models.blocks.rows import ROWS
+from fmafm.models.blocks.scanner import SCANNER
+from fmafm.models.blocks.system import SYSTEM
+from fmafm.models.blocks.tracker import TRACKER
 from fmafm.models.vocabulary.errors import InputError
 from fmafm.models.vocabulary.profile import Profile
+
+_PLL = (DETECTOR, PLL, LOCK)
+_AFM = (AGC, DRIVE, RASTER, DISTANCE, SCANNER, PROTECTION)
+_JITTER = (RMS, TRACKER, JITTER)
 
 _ICEBREAKER = Profile(
     board="icebreaker",
@@ -20,7 +40,8 @@ _ICEBREAKER = Profile(
     drive_clocks=27,
     fast_delay=1,
     slow_delay=2,
-    features=frozenset({"afm"}),
+    blocks=(*_PLL, *_AFM, SYSTEM, PIXELS, ROWS),
+    ring_words=16384,
 )
 
 PROFILES = (
@@ -30,7 +51,7 @@ PROFILES = (
         image="emulator",
         clocks_per_sample=72,
         steps_per_frame=5,
-        features=frozenset({"afm", "emulator"}),
+        blocks=(*_PLL, *_AFM, EMULATOR, SYSTEM, PIXELS, ROWS),
     ),
     replace(
         _ICEBREAKER,
@@ -38,7 +59,7 @@ PROFILES = (
         samples_per_step=2,
         steps_per_frame=5,
         slow_delay=3,
-        features=frozenset({"jitter"}),
+        blocks=(*_PLL, *_JITTER, SYSTEM, ROWS),
     ),
     Profile(
         board="ulx3s",
@@ -55,9 +76,24 @@ PROFILES = (
         drive_clocks=12,
         fast_delay=6,
         slow_delay=22,
-        features=frozenset({"afm", "emulator", "jitter"}),
+        blocks=(
+            *_PLL,
+            *_AFM,
+            *(block.on(1) for block in (*_JITTER, EMULATOR)),
+            SYSTEM,
+            PIXELS,
+            ROWS,
+        ),
+        ring_words=8192,
+        tables_in_logic=True,
     ),
 )
+
+
+BLOCKS = tuple({block.name: block.on(0) for p in PROFILES for block in p.blocks}.values())
+"""Each block that some image has."""
+
+replace(_ICEBREAKER, image="whole", blocks=BLOCKS)  # refuses what two images use differently
 
 
 def profile_for(board: str, image: str = "afm") -> Profile:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from fmafm.models.design.pll import TURN
+from fmafm.models.vocabulary.loops import TURN
 
 Floats = NDArray[np.float64]
 _BLOCK = 1 << 16

@@ -15,3 +15,7 @@ class MeasurementError(FmafmError):
 
 class DeviceError(MeasurementError):
     """A device or tool cannot be reached, or is not what it should be."""
+
+
+class BuildError(ValueError):
+    """A mistake in a block's declaration or statements, or an image that does not fit."""

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, replace
 
-BRAKE_RELEASE = 1 / 32
-"""How fast the raster regains its speed, as a part of the rate of the low-pass on Δf."""
+from fmafm.models.vocabulary.block import Block, once
+from fmafm.models.vocabulary.register import Register
 
 FINEST_GAIN = 2.0**-20
 """The step of the AGC's and the distance loop's gains."""
@@ -19,8 +19,8 @@ START_CLOCKS = 2**12
 class Profile:
     """One image on one board.
 
-    The gateware works at three rates. The fast path runs every *sample*, the loop filter every
-    *step*, and the control program (AGC, distance, raster, streams) every *frame*.
+    The fast path runs every *sample*. The slow path has three rates: the loop filter runs every
+    *step*, the control loops, the raster and the streams every *frame*, and timers every *tick*.
     """
 
     board: str
@@ -41,9 +41,40 @@ class Profile:
     """Samples from an input to the first phase that the proportional term has changed."""
     slow_delay: int
     """Samples from a step's last input to the first phase that the loop filter has changed."""
-    features: frozenset[str]
-    """Any of ``afm``, ``jitter`` and ``emulator``."""
+    blocks: tuple[Block, ...]
+    """In the order in which their statements act."""
+    ring_words: int
+    tables_in_logic: bool = False
+    """Whether the slow path's tables, and the host's copy of its words, avoid block RAM."""
+    frames_per_tick: int = 4
     baud: int = 3_000_000
+
+    def __post_init__(self) -> None:
+        registers = [r for block in self.blocks for r in block.table.values()]
+        channels = [(block, c) for block in self.blocks for c in block.channels]
+        for what, names in {
+            "block": [block.name for block in self.blocks],
+            "register": [r.name for r in registers],
+            "address": [f"0x{r.address:02X}" for r in registers],
+            "channel": [block.outer(c.name) for block, c in channels],
+            "place in a row": [c.row for _, c in channels],
+            "place in a pixel": [c.pixel for _, c in channels if c.pixel is not None],
+        }.items():
+            once(f"in the {self.image} image, the {what}", names)
+
+    @property
+    def features(self) -> frozenset[str]:
+        """Any of ``afm``, ``jitter`` and ``emulator``. Every image has ``core`` and ``pll``."""
+        return frozenset(block.feature for block in self.blocks) - {"core", "pll"}
+
+    @property
+    def registers(self) -> list[Register]:
+        found = (r for block in self.blocks for r in block.table.values())
+        return sorted(found, key=lambda register: register.address)
+
+    @property
+    def clocks_per_frame(self) -> int:
+        return self.clocks_per_step * self.steps_per_frame
 
     @property
     def sample_rate(self) -> float:
@@ -64,6 +95,11 @@ class Profile:
     @property
     def frame_rate(self) -> float:
         return self.step_rate / self.steps_per_frame
+
+    @property
+    def slow_lag(self) -> int:
+        """Samples by which the loop filter's answer to a sample is behind the fast path's."""
+        return self.samples_per_step - 1 + self.slow_delay - self.fast_delay
 
     @property
     def drive_delay(self) -> float:

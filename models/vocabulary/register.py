@@ -7,13 +7,13 @@ from dataclasses import dataclass
 from fmafm.models.vocabulary.errors import InputError
 from fmafm.models.vocabulary.formats import (
     BOOST,
+    CONVERTER_BITS,
     COUNT,
     FULL_SCALE,
     OPERAND_BITS,
     WORD_BITS,
     WORD_FRACTION,
 )
-from fmafm.models.vocabulary.status import SWITCHES
 
 
 class Storage(enum.Enum):
@@ -40,6 +40,7 @@ COUNTER = Format("counter", COUNT * _ONE)
 GAIN = Format("gain", _ONE)
 BOOSTED = Format("boosted gain", _ONE / BOOST)
 FRACTION = Format("fraction", FULL_SCALE * _ONE)
+CODE = Format("code", 2 ** (CONVERTER_BITS - 1), 1)
 
 
 def scaled(factor: float, grain: int = GAIN.grain) -> Format:
@@ -61,11 +62,12 @@ class Register:
     bits: int | None = None
     """The width of an integer; the others fill a word."""
     signed: bool = True
-    feature: str = "pll"
+    fields: tuple[str, ...] = ()
 
-    @property
-    def fields(self) -> tuple[str, ...]:
-        return SWITCHES.get(self.name, ())
+    def pack(self, *names: str, **switches: bool) -> int:
+        """The value with the named bits set, and those given as true."""
+        chosen = {*names, *(name for name, on in switches.items() if on)}
+        return sum(1 << self.fields.index(name) for name in chosen)
 
     @property
     def width(self) -> int:
@@ -94,3 +96,37 @@ class Register:
 
     def decode(self, word: int) -> float:
         return word if self.format is INTEGER else word / self.format.scale
+
+
+def setting(
+    address: int, name: str, form: Format, unit: str, description: str, reset: float = 0
+) -> Register:
+    return Register(name, address, Storage.SETTING, form, unit, description, reset)
+
+
+def switches(
+    address: int, name: str, fields: str, description: str, storage: Storage = Storage.SETTING
+) -> Register:
+    """`fields` names the bits, with spaces between them."""
+    return Register(name, address, storage, INTEGER, "", description, fields=tuple(fields.split()))
+
+
+def direct(
+    address: int, name: str, bits: int, unit: str, description: str, reset: int = 0
+) -> Register:
+    """An unsigned integer."""
+    return Register(name, address, Storage.DIRECT, INTEGER, unit, description, reset, bits, False)
+
+
+def direct_code(address: int, name: str, description: str, reset: int = 0) -> Register:
+    """A converter's code."""
+    return Register(name, address, Storage.DIRECT, CODE, "FS", description, reset, CONVERTER_BITS)
+
+
+def constant(address: int, name: str, description: str, unit: str = "") -> Register:
+    return Register(name, address, Storage.CONSTANT, INTEGER, unit, description)
+
+
+def reading(address: int, name: str, form: Format, unit: str, description: str) -> Register:
+    """A state that the host can read."""
+    return Register(name, address, Storage.STATE, form, unit, description)

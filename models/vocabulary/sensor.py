@@ -45,6 +45,16 @@ class Sensor(Section):
         return self.drive_gain or 8 * self.amplitude / self.quality
 
 
+def decay_rate(sensor: Sensor) -> float:
+    """The sensor's amplitude rings down as exp(−π·f0/Q·t)."""
+    return math.pi * sensor.f0 / sensor.quality
+
+
+def resonance_gain(sensor: Sensor) -> float:
+    """Amplitude over drive at resonance, both as fractions of full scale."""
+    return sensor.quality * sensor.drive_scale / sensor.full_scale
+
+
 class Virtual(Section):
     """The virtual microscope's truth. Where it says auto, the truth is the `sensor` value."""
 

@@ -10,14 +10,15 @@ from numpy.polynomial import Polynomial
 
 from fmafm.cli import main
 from fmafm.driver.advice import advise, advise_tracker, explain, require_stable, rounded
+from fmafm.models.blocks.loop_filter import filter_coefficients
 from fmafm.models.design.advisor import pll_loop
 from fmafm.models.design.coefficients import coefficients
 from fmafm.models.design.defaults import resolve
 from fmafm.models.design.feedback import Loop
-from fmafm.models.design.pll import TURN, filter_coefficients
 from fmafm.models.tables.images import profile_for
 from fmafm.models.tables.settings import PRESETS, Settings
 from fmafm.models.vocabulary.errors import InputError
+from fmafm.models.vocabulary.loops import TURN
 
 ICEBREAKER = profile_for("icebreaker")
 OMEGA = TURN * 1e3

@@ -9,10 +9,10 @@ import fmafm
 from fmafm.driver.advice import advise, rounded
 from fmafm.models.design.advisor import pll_loop
 from fmafm.models.design.defaults import widest_bandwidth
-from fmafm.models.design.pll import TURN
 from fmafm.models.tables.images import profile_for
 from fmafm.models.tables.settings import Settings
 from fmafm.models.vocabulary import forces
+from fmafm.models.vocabulary.loops import TURN
 from fmafm.studies.papers.rig import follow, growth, registers
 
 DEVICE = "rtl"

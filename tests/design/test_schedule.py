@@ -11,8 +11,9 @@ from amaranth.hdl import Fragment
 
 from fmafm.hdl import processor
 from fmafm.hdl.core import Core
-from fmafm.hdl.slow.program import ALWAYS, Kind, Program, Role
+from fmafm.hdl.slow.program import Kind, Program
 from fmafm.hdl.slow.schedule import READ_C, READ_CONDITION, WRITE, allocate, schedule
+from fmafm.hdl.slow.terms import ALWAYS, Role
 from fmafm.models.tables.images import PROFILES, profile_for
 
 FRAMES = 3

@@ -6,11 +6,14 @@ import numpy as np
 import pytest
 from scipy import integrate, signal
 
-from fmafm.models.design.pll import TURN, filter_coefficients, rate
-from fmafm.models.golden import control, pll
-from fmafm.models.golden.loop import GoldenModel
+from fmafm.hdl.blocks.pll import pll
+from fmafm.models.blocks.loop_filter import filter_coefficients
+from fmafm.models.golden import control
+from fmafm.models.golden.model import GoldenModel
+from fmafm.models.tables.channels import ROW_CHANNELS
 from fmafm.models.tables.images import profile_for
-from fmafm.models.vocabulary.status import ROW_CHANNELS, pack
+from fmafm.models.tables.registers import pack
+from fmafm.models.vocabulary.loops import TURN, rate
 
 CENTER, RANGE, LEVEL, DETECTOR = 200e3, 20e3, 0.5, 5e3
 QUIET = 8

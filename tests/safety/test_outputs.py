@@ -5,8 +5,8 @@ import pytest
 from rig import QUIET, TOP, Rig
 
 from fmafm.driver.protocol import DeviceResetError
+from fmafm.models.tables.registers import pack
 from fmafm.models.vocabulary.errors import InputError
-from fmafm.models.vocabulary.status import pack
 from fmafm.tip.paths import move
 
 SHORT = QUIET | {"scanner.z_range": 10e-9, "distance.slope": 1e11}

@@ -8,8 +8,8 @@ from rig import QUIET, TOP, Rig
 
 from fmafm.controller import connect
 from fmafm.driver.results import StoppedError, TrippedError
+from fmafm.models.tables.registers import pack
 from fmafm.models.vocabulary.errors import MeasurementError
-from fmafm.models.vocabulary.status import pack
 from fmafm.tip.paths import move
 from fmafm.tip.registers import State
 

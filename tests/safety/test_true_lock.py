@@ -7,8 +7,8 @@ from rig import Rig
 from fmafm.measurements.replay import replayed, to_codes
 from fmafm.models.design.coefficients import pll_coefficients
 from fmafm.models.design.defaults import resolve_pll
+from fmafm.models.tables.registers import pack
 from fmafm.models.tables.settings import Settings
-from fmafm.models.vocabulary.status import pack
 
 RATE, CENTER, RANGE = 1e6, 100e3, 10e3
 CHANNELS = ("shift", "locked", "drive", "z", "amplitude")

@@ -11,7 +11,7 @@ import pytest
 
 from fmafm import cli
 from fmafm.boards.build import Build
-from fmafm.models.design import pll as pll_design
+from fmafm.hdl.blocks.pll import pll as pll_design
 from fmafm.models.design.defaults import widest_bandwidth
 from fmafm.models.tables.images import profile_for
 from fmafm.models.tables.settings import Settings

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from fmafm.driver.device import Floats
-from fmafm.models.design.pll import TURN, bandwidth_of, open_loop
+from fmafm.models.blocks.pll import open_loop
 from fmafm.models.tables.images import profile_for
+from fmafm.models.vocabulary.loops import TURN, bandwidth_of
 from fmafm.models.vocabulary.profile import Profile
 from fmafm.models.vocabulary.units import format_quantity
 from fmafm.studies.benchmark.rig import CARRIERS, WIDEST, Loop, Tone

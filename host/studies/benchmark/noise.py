@@ -14,14 +14,16 @@ from fmafm.driver.device import Floats
 from fmafm.driver.opening import open_instrument
 from fmafm.driver.results import Trace
 from fmafm.driver.rows import fastest_rate
-from fmafm.models.design.coefficients import decay_rate, pll_coefficients
+from fmafm.models.blocks.pll import open_loop
+from fmafm.models.design.coefficients import pll_coefficients
 from fmafm.models.design.defaults import resolve
-from fmafm.models.design.pll import TURN, open_loop
 from fmafm.models.tables.images import profile_for
+from fmafm.models.tables.registers import pack
 from fmafm.models.tables.settings import Settings
 from fmafm.models.vocabulary.forces import shift_noise_density
+from fmafm.models.vocabulary.loops import TURN
 from fmafm.models.vocabulary.profile import Profile
-from fmafm.models.vocabulary.status import pack
+from fmafm.models.vocabulary.sensor import decay_rate
 from fmafm.studies.benchmark.rig import CARRIERS, PLAIN, Loop, Tone
 from fmafm.studies.benchmark.table import BOARD, Row, Table, fixed, si
 from fmafm.tip.owner import Tip

@@ -14,11 +14,12 @@ from fmafm.driver.opening import open_instrument
 from fmafm.measurements.replay import CHUNK, replayed, shift_hz
 from fmafm.models.design.coefficients import pll_coefficients
 from fmafm.models.design.defaults import resolve_pll
-from fmafm.models.design.pll import TURN
-from fmafm.models.golden.loop import GoldenModel
+from fmafm.models.golden.model import GoldenModel
+from fmafm.models.tables.registers import pack
 from fmafm.models.tables.settings import Settings
+from fmafm.models.vocabulary.loops import TURN
 from fmafm.models.vocabulary.profile import Profile
-from fmafm.models.vocabulary.status import SOURCES, pack
+from fmafm.models.vocabulary.status import SOURCES
 from fmafm.sim.twin import PLANT, Twin
 
 CARRIERS = {"icebreaker": 100e3, "ulx3s": 3e6}

@@ -10,14 +10,16 @@ import numpy as np
 from fmafm.driver.device import Codes, Floats
 from fmafm.driver.opening import open_instrument
 from fmafm.measurements.replay import CHUNK, replayed, to_codes
+from fmafm.models.blocks.pll import loop_coefficients, open_loop
 from fmafm.models.design.coefficients import pll_coefficients
 from fmafm.models.design.defaults import resolve_pll
-from fmafm.models.design.pll import TURN, loop_coefficients, open_loop
 from fmafm.models.tables.images import profile_for
+from fmafm.models.tables.registers import pack
 from fmafm.models.tables.settings import Pll, Settings
 from fmafm.models.vocabulary.errors import MeasurementError
+from fmafm.models.vocabulary.loops import TURN
 from fmafm.models.vocabulary.profile import Profile
-from fmafm.models.vocabulary.status import SOURCES, pack
+from fmafm.models.vocabulary.status import SOURCES
 
 PllSettings = Mapping[str, Any]
 """Values of the `pll` settings, by their short names."""

@@ -13,11 +13,11 @@ import numpy as np
 from fmafm.driver.opening import open_instrument
 from fmafm.measurements.replay import replayed, to_codes
 from fmafm.models.design.jitter import clock_coefficients, resolve_clock
-from fmafm.models.design.pll import TURN
 from fmafm.models.papers import vanassche
 from fmafm.models.tables.images import profile_for
 from fmafm.models.tables.settings import Settings
 from fmafm.models.virtual.clock import Clock
+from fmafm.models.vocabulary.loops import TURN
 from fmafm.studies.papers.reproduction import Result, Study
 
 _PROFILE = profile_for("ulx3s", "jitter")

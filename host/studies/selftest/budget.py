@@ -8,8 +8,9 @@ from scipy.ndimage import maximum_filter1d
 from scipy.signal import lfilter
 
 from fmafm.driver.device import Floats
-from fmafm.models.design.pll import TURN, ZERO_RATIO
+from fmafm.models.blocks.pll import ZERO_RATIO
 from fmafm.models.vocabulary.formats import CONVERTER_BITS
+from fmafm.models.vocabulary.loops import TURN
 from fmafm.models.vocabulary.profile import Profile
 from fmafm.studies.selftest.cases import LEVEL, WAVEFORM
 

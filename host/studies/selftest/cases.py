@@ -11,12 +11,11 @@ from fmafm.measurements.replay import to_codes
 from fmafm.models.design.coefficients import pll_coefficients
 from fmafm.models.design.defaults import resolve_pll
 from fmafm.models.design.jitter import monitor_coefficients, resolve_monitor
-from fmafm.models.tables.registers import registers_of
+from fmafm.models.tables.registers import BLOCK_OF, pack
 from fmafm.models.tables.settings import Settings
 from fmafm.models.vocabulary.profile import Profile
 from fmafm.models.vocabulary.register import Storage
 from fmafm.models.vocabulary.sampling import ROOT_FRAMES
-from fmafm.models.vocabulary.status import pack
 
 WAVEFORM = "drive waveform"
 """The one channel that is compared at the full rate. The others have a value for each frame."""
@@ -44,8 +43,8 @@ def _loop(profile: Profile) -> dict[str, float]:
     settings = resolve_pll(Settings().updated({"pll": changes}), profile)
     values = {
         register.name: register.reset
-        for register in registers_of(profile)
-        if register.storage is Storage.SETTING and register.feature != "emulator"
+        for register in profile.registers
+        if register.storage is Storage.SETTING and BLOCK_OF[register.name].feature != "emulator"
     }
     if "jitter" in profile.features:
         values |= {"jitter_divider": 0, "jitter_dither": 0}

@@ -10,10 +10,11 @@ from numpy.typing import NDArray
 from fmafm.driver.device import Device, Floats
 from fmafm.driver.model import Model
 from fmafm.driver.opening import open_instrument
+from fmafm.models.tables.channels import row_channels
 from fmafm.models.tables.images import profile_for
 from fmafm.models.tables.settings import Settings
 from fmafm.models.vocabulary.profile import Profile
-from fmafm.models.vocabulary.status import ROW_CHANNELS, SOURCES, present
+from fmafm.models.vocabulary.status import SOURCES
 from fmafm.studies.selftest.budget import budget
 from fmafm.studies.selftest.cases import WAVEFORM, Case, cases
 
@@ -97,7 +98,7 @@ def run_case(device: Device, case: Case) -> Run:
     """Every channel in every frame, and the drive for the record's last samples."""
     profile, codes = device.profile, case.codes
     frames, lag = len(codes) // profile.samples_per_frame, _drive_lag(profile)
-    channels = present(ROW_CHANNELS, profile.features)
+    channels = list(row_channels(profile.blocks))
     device.restart(SOURCES.index("replay"), case.values)
     device.start_rows(channels, 1)
 

@@ -1,0 +1,28 @@
+"""Pixels. Each is a record in the ring: −2·(its index + 1), and then one word a channel."""
+
+from collections.abc import Sequence
+
+from fmafm.hdl.image import Sockets, connects
+from fmafm.hdl.slow.scope import Scope
+from fmafm.hdl.slow.terms import Variable
+from fmafm.models.blocks.pixels import PIXELS
+from fmafm.models.blocks.raster import RASTER
+from fmafm.models.tables.channels import pixel_channels
+
+
+def pixels(b: Scope, channels: Sequence[Variable]) -> None:
+    """Average each channel over a pixel, weighted by the distance covered rather than by time."""
+    frame, index, raster = b.frame, b.state("index"), b.of(RASTER)
+    path = raster.flags
+    counts = path.ends & ~path.across
+    send, clear = counts & path.recording, path.ends | path.idle
+    frame.count(index, when=counts, zero=path.idle)
+    frame.emit(-index, send)
+    for place, x in enumerate(channels):
+        total = b.state(f"total_{place}")
+        frame.emit(total + x * raster.s.covered, send, total, clear)
+
+
+@connects(PIXELS)
+def connect(b: Scope, io: Sockets) -> None:
+    pixels(b, [b.of(block).s[c.name] for block, c in pixel_channels(b.profile.blocks).values()])

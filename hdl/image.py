@@ -1,0 +1,56 @@
+"""Makes a program of an image's list of blocks."""
+
+import importlib
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from amaranth import Signal, Value, signed
+
+from fmafm.hdl.fast.path import FastPath
+from fmafm.hdl.fast.sampler import Sampler
+from fmafm.hdl.guard import Guard
+from fmafm.hdl.slow.program import Program
+from fmafm.hdl.slow.scope import Scope
+from fmafm.models.vocabulary.block import Block
+from fmafm.models.vocabulary.formats import CONVERTER_BITS
+from fmafm.models.vocabulary.profile import Profile
+
+
+@dataclass
+class Sockets:
+    """The logic round the program, which blocks connect to."""
+
+    fast: FastPath
+    guard: Guard
+    room: Value
+    """Whether the ring can take a frame's records."""
+    status: dict[str, Value] = field(default_factory=dict)
+    """The bits of `STATUS` that the blocks give. For a sticky flag, the event that sets it."""
+    emulated: Signal = field(default_factory=lambda: Signal(signed(CONVERTER_BITS)))
+    """The samples of the source ``emulator``."""
+    sampler: Sampler = field(init=False)
+    """Set by the tracker."""
+
+
+Connect = Callable[[Scope, Sockets], None]
+_CONNECT: dict[str, Connect] = {}
+
+
+def connects(block: Block) -> Callable[[Connect], Connect]:
+    """Marks the function that adds a block's statements to an image."""
+
+    def register(function: Connect) -> Connect:
+        _CONNECT[block.kind] = function
+        return function
+
+    return register
+
+
+def assemble(profile: Profile, sockets: Sockets) -> Program:
+    """A block that has no function yet finds it in the file of its name, in `hdl/blocks/`."""
+    program = Program(profile)
+    for scope in [program.add(block) for block in profile.blocks]:
+        if scope.block.kind not in _CONNECT:
+            importlib.import_module(f"fmafm.hdl.blocks.{scope.block.kind}")
+        _CONNECT[scope.block.kind](scope, sockets)
+    return program

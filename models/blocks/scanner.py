@@ -1,0 +1,73 @@
+"""X, Y, Z and the bias on their way to the guard."""
+
+import math
+from typing import Literal
+
+from numba import njit
+
+from fmafm.models.vocabulary.block import Block, Rate, Record, Resolved, bare
+from fmafm.models.vocabulary.formats import SLEW_BITS
+from fmafm.models.vocabulary.loops import limit
+from fmafm.models.vocabulary.profile import Profile
+from fmafm.models.vocabulary.register import FRACTION, direct, direct_code, reading, setting
+from fmafm.models.vocabulary.spec import Section, choice, number
+
+
+class Scanner(Section):
+    """What the X, Y, Z and bias converters move. Each span is centred on zero."""
+
+    xy_range: float = number(1e-6, "m", 1e-10, 1e-2, "Full span of X and of Y")
+    z_range: float = number(100e-9, "m", 1e-10, 1e-3, "Full span of Z")
+    bias_range: float = number(10.0, "V", 1e-3, 1e3, "Full span of the bias")
+    bias: float = number(0.0, "V", -500, 500, "Bias between tip and sample")
+    xy_slew: float | None = number(None, "m/s", 1e-13, 1, "Greatest speed of X and of Y")
+    z_slew: float | None = number(None, "m/s", 1e-13, 1, "Greatest speed of Z")
+    z_min: float | None = number(None, "m", -5e-4, 5e-4, "Lowest Z, the nearest to the sample")
+    z_retract: Literal["low", "high"] | None = choice(
+        None, "low high", "Which end of the Z converter's codes retracts the tip"
+    )
+
+
+_FASTEST = 2**SLEW_BITS - 1
+
+SCANNER = Block(
+    "scanner",
+    Rate.FRAME,
+    settings=Scanner,
+    registers=(
+        direct(
+            0x13,
+            "xy_slew",
+            SLEW_BITS,
+            "",
+            "X, Y and bias move at most (n + 1)/2¹⁷ LSB a clock",
+            _FASTEST,
+        ),
+        direct(0x14, "z_slew", SLEW_BITS, "", "The same for Z", _FASTEST),
+        direct_code(0x15, "z_min", "Lowest Z", reset=-1),
+        setting(0x56, "bias", FRACTION, "FS", "Bias"),
+        reading(0xCC, "z_out", FRACTION, "FS", "Z; +1 is retracted"),
+    ),
+    states=("bias_out",),
+    aliases=bare("xy_slew z_slew z_min bias z_out"),
+    feature="afm",
+)
+
+
+def scanner_coefficients(settings: Resolved, profile: Profile) -> dict[str, float]:
+    scanner = settings.scanner
+
+    def slew(speed: float, full_span: float) -> int:
+        return max(0, math.floor(speed / full_span * 2**33 / profile.clock_hz + 1e-6) - 1)
+
+    return SCANNER.named(
+        xy_slew=slew(scanner.xy_slew, scanner.xy_range),
+        z_slew=slew(scanner.z_slew, scanner.z_range),
+        z_min=scanner.z_min / (scanner.z_range / 2),
+        bias=scanner.bias / (scanner.bias_range / 2),
+    )
+
+
+@njit(cache=True)
+def update(k: Record, s: Record, z: float, bias_offset: float) -> None:
+    s.z_out, s.bias_out = z, limit(k.bias + bias_offset)

@@ -1,0 +1,126 @@
+"""The golden model behind the gateware's registers."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from fmafm.models.blocks.raster import FORWARD, IDLE
+from fmafm.models.golden.guard import CODE, GUARD, HALTING
+from fmafm.models.golden.loop import Floats, Stream, run
+from fmafm.models.golden.records import (
+    COEFFICIENTS,
+    PIXEL_WORDS,
+    PLACES,
+    ROW_WORDS,
+    SIGNALS,
+    TIMING,
+)
+from fmafm.models.tables.registers import REGISTERS, pack
+from fmafm.models.virtual.microscope import Microscope
+from fmafm.models.vocabulary.block import Record
+from fmafm.models.vocabulary.profile import Profile
+from fmafm.models.vocabulary.register import Storage
+from fmafm.models.vocabulary.status import COMMANDS, FAULTS, STATUS, STICKY_FLAGS
+
+_CAUSES = {f"fault_{name}": pack("protect", name) for name in FAULTS}
+
+
+class GoldenModel:
+    """Takes the gateware's register values, unrounded, and streams the same rows and pixels.
+
+    `rows` and `pixels` gather arrays whose first column is the index; the others are all of
+    `ROW_CHANNELS` or `PIXEL_CHANNELS`. There is no ring to fill. The host is silent while it runs,
+    and `hear` ends that.
+    """
+
+    def __init__(self, profile: Profile) -> None:
+        self.profile = profile
+        self._records: Record = tuple(np.zeros(1, kind) for kind in (COEFFICIENTS, SIGNALS, GUARD))
+        self.coefficients, self.signals, self.guard = (record[0] for record in self._records)
+        self.rows: list[Floats] = []
+        self.pixels: list[Floats] = []
+        self._floats = self._records[1].view(np.float64)
+        self._row_sums, self._pixel_sums = np.zeros(len(ROW_WORDS)), np.zeros(len(PIXEL_WORDS))
+        self._sample = 0.0
+        self.guard["z"], self.guard["parked"] = 1 - CODE, True
+        self.write({name: register.reset for name, register in REGISTERS.items() if register.reset})
+        for name in TIMING.split():
+            self.coefficients["timing"][name] = getattr(profile, name)
+
+    def write(self, values: Mapping[str, float]) -> None:
+        """In the order given, as in one request to the gateware."""
+        for name, value in values.items():
+            block, member = PLACES[name]
+            self.coefficients[block][member] = value
+            if name == "source":
+                self._floats[:] = self._row_sums[:] = self._pixel_sums[:] = 0.0
+                self.guard["parked"], self.coefficients["drive"]["enable"] = True, 0
+            elif name == "command":
+                self._command({bit for bit in COMMANDS if int(value) & pack("command", bit)})
+        if "source" in values or not self.read("drive_enable"):
+            self.guard["oscillating"] = self.guard["starting"] = self.guard["late"] = 0
+
+    def hear(self) -> None:
+        self.guard["silent"] = 0
+
+    def _command(self, given: set[str]) -> None:
+        guard, raster = self.guard, self.signals["raster"]
+        if "retract" in given or ("release" in given and not guard["causes"]):
+            guard["parked"] = "retract" in given
+        if "clear_faults" in given:
+            guard["causes"] = 0
+        if "clear_flags" in given:
+            guard["sticky"] = 0
+        if "stop" in given or ("start" in given and not raster["busy"]):
+            raster["leg"], raster["busy"] = (IDLE, False) if "stop" in given else (FORWARD, True)
+            raster["progress"] = raster["pixel"] = raster["legs_done"] = 0
+            self._pixel_sums[:] = self.signals["pixels"]["index"] = 0
+
+    def read(self, name: str) -> float:
+        block, member = PLACES[name]
+        is_state = REGISTERS[name].storage is Storage.STATE
+        return (self.signals if is_state else self.coefficients)[block][member].item()
+
+    @property
+    def status(self) -> int:
+        """The bits of `STATUS`."""
+        s, g = self.signals, self.guard
+        driving = (
+            self.read("drive_enable") and not self.read("source") and not g["causes"] & HALTING
+        )
+        limits = {name: s["protection"][name] for name in ("drive_at_limit", "z_at_limit")}
+        bits = limits | {
+            "tracking": s["lock"]["tracking"],
+            "driving": driving,
+            "oscillating": driving and g["oscillating"],
+            "locked": s["lock"]["tracking"] and not any(limits.values()),
+            "parked": g["parked"],
+            "retracted": g["z"] >= 1 - CODE,
+            "busy": s["raster"]["busy"],
+        }
+        causes, sticky = int(g["causes"]), int(g["sticky"])
+        bits |= {name: causes & bit for name, bit in _CAUSES.items()}
+        bits |= {name: sticky >> i & 1 for i, name in enumerate(STICKY_FLAGS)}
+        return sum(bool(bits.get(name)) << i for i, name in enumerate(STATUS))
+
+    def replay(self, samples: Floats) -> Floats:
+        """Process a record, in fractions of full scale, and return the drive for each sample."""
+        return self._run(np.array(samples, dtype=np.float64), len(samples), np.zeros(0))
+
+    def run(self, microscope: Microscope, count: int) -> None:
+        """Close the loop for `count` samples. The microscope's delay is `Profile.drive_delay`."""
+        samples = np.full(count + 1, self._sample)
+        self._run(samples, count, microscope.state)
+        self._sample = samples[-1]
+
+    def _run(self, samples: Floats, count: int, physics: Floats) -> Floats:
+        drives, frames = np.empty(count), count // self.profile.samples_per_frame + 2
+        streams = [
+            Stream(words, np.empty(len(words)), sums, np.empty((frames, 1 + len(words))))
+            for words, sums in ((ROW_WORDS, self._row_sums), (PIXEL_WORDS, self._pixel_sums))
+        ]
+        counts = run(self._records, self._floats, samples, drives, physics, *streams)
+        for store, stream, number in zip((self.rows, self.pixels), streams, counts, strict=True):
+            if number:
+                store.append(stream.out[:number].copy())
+        return drives
