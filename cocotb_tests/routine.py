@@ -1,14 +1,17 @@
-"""Runs a routine of the slow path on an engine of its own, a frame or a step at a time.
+"""Runs blocks of the slow path on a machine of their own, a frame or a step at a time.
 
-    def describe(p, io):
-        io.show("y", p.frame.low_pass("y", io.word("x"), p.setting("distance_rate")))
+    def describe(io, b):
+        agc(b, io.word("amplitude"), io.word("rectified"), io.bit("off"))
+        io.show("drive", b.s.drive)
 
-    run_bench(Routine(describe), __name__)
+    run_bench(Routine(describe, [AGC]), __name__)
 
-In the cocotb test, `Bench` sets the inputs and keeps a golden model with the same settings.
+In the cocotb test, `Bench` sets the inputs and keeps the blocks' golden records, with the same
+settings.
 """
 
 import cocotb
+import numpy as np
 from amaranth import Module, Signal, signed
 from amaranth.lib import wiring
 from amaranth.lib.wiring import In, Out
@@ -16,15 +19,14 @@ from clocked import begin, clocks, put, signed_value
 from cocotb.triggers import FallingEdge, RisingEdge
 
 from fmafm.hdl.link.bus import Access
-from fmafm.hdl.slow.engine import Engine
+from fmafm.hdl.slow.machine import Machine
 from fmafm.hdl.slow.program import Program
 from fmafm.hdl.slow.schedule import LATENCY
 from fmafm.hdl.slow.terms import Condition
-from fmafm.models.golden.model import GoldenModel
 from fmafm.models.tables.images import profile_for
-from fmafm.models.tables.registers import REGISTERS
+from fmafm.models.vocabulary.block import Block, Rate
 from fmafm.models.vocabulary.formats import FULL_SCALE, OPERAND_BITS, WORD_BITS
-from fmafm.models.vocabulary.register import Storage
+from fmafm.models.vocabulary.register import FRACTION, setting
 
 PROFILE = profile_for("icebreaker")
 LSB = 2.0 ** (1 - OPERAND_BITS)
@@ -32,47 +34,53 @@ LSB = 2.0 ** (1 - OPERAND_BITS)
 _HOST_PORT = ("request", "access", "address", "w_data", "done", "r_data")
 
 
-class Routine(wiring.Component):
-    """`describe(program, self)` writes the program, and names its ports as it goes."""
+BENCH = Block(
+    "bench", Rate.STEP | Rate.FRAME, (setting(0xFE, "value", FRACTION, "", "For any use"),)
+)
 
-    def __init__(self, describe, profile=PROFILE, registers=None):
+
+class Routine(wiring.Component):
+    """`describe(self, *scopes)` writes the program, and names its ports as it goes.
+
+    The bench's own statements are in the scope `own`.
+    """
+
+    def __init__(self, describe, blocks, profile=PROFILE):
         self.program, self._inputs, self._outputs = Program(profile), {}, {}
-        describe(self.program, self)
-        used = [r for r in REGISTERS.values() if r.name in self.program.variables]
+        self.own = self.program.add(BENCH)
+        describe(self, *[self.program.add(block) for block in blocks])
         self._top = Module()
-        self.add_engine(
-            self._top, registers or [r for r in used if r.storage is not Storage.DIRECT]
-        )
+        self.add_machine(self._top)
         for name in (*_HOST_PORT, "restart", "flushing", "record", "record_strobe"):
             self._share(name)
         members = {name: In(signal.shape()) for name, signal in self._inputs.items()}
         super().__init__(members | {name: Out(v.shape()) for name, v in self._outputs.items()})
 
-    def add_engine(self, m, registers):
-        m.submodules.engine = self.engine = Engine(self.program, registers, {}, lead=0)
-        m.d.comb += self.engine.enable.eq(self.wire("enable"))
+    def add_machine(self, m):
+        m.submodules.machine = self.machine = Machine(self.program, {}, lead=0)
+        m.d.comb += self.machine.enable.eq(self.wire("enable"))
 
     def _share(self, name):
-        ports = self._inputs if self.engine.signature.members[name].flow is In else self._outputs
-        ports[name] = getattr(self.engine, name)
+        ports = self._inputs if self.machine.signature.members[name].flow is In else self._outputs
+        ports[name] = getattr(self.machine, name)
 
     def wire(self, name, shape=1):
         return self._inputs.setdefault(name, Signal(shape, name=f"{name}_inside"))
 
     def bit(self, name):
-        return self.program.sampled(self.wire(name))
+        return self.own.sampled(self.wire(name))
 
     def word(self, name, thread=None):
-        source = self.program.input(self.wire(name, signed(OPERAND_BITS)))
-        return (thread or self.program.frame).let(source)
+        source = self.own.input(self.wire(name, signed(OPERAND_BITS)))
+        return (thread or self.own.frame).let(source)
 
     def show(self, name, x, thread=None):
         """An output for a condition, a signal, or a variable as it is at this point."""
         if isinstance(x, Condition):
             x = x.value
         elif not hasattr(x, "shape"):
-            (thread or self.program.frame).set(self.program.state(f"{name}_shown"), x)
-            x = self.program.output(f"{name}_shown", signed(WORD_BITS))
+            shown = (thread or self.own.frame).set(self.own.state(name), x)
+            x = self.own.output(shown, signed(WORD_BITS))
         self._outputs[name] = x
 
     def elaborate(self, platform):
@@ -83,7 +91,7 @@ class Routine(wiring.Component):
 
 
 async def access(dut, kind, address=0, word=0):
-    """One access through the engine's host port."""
+    """One access through the machine's host port."""
     put(dut, request=1, access=kind.value, address=address, w_data=word)
     for _ in range(2000):
         await clocks()
@@ -92,7 +100,7 @@ async def access(dut, kind, address=0, word=0):
             put(dut, request=0)
             await clocks()
             return signed_value(dut.r_data)
-    raise AssertionError(f"the engine does not serve {kind}")
+    raise AssertionError(f"the machine does not serve {kind}")
 
 
 async def write_words(dut, words):
@@ -127,16 +135,23 @@ def collect_records(dut):
 
 
 class Bench:
-    """Words are in fractions of full scale. The engine stands still between calls."""
+    """Words are in fractions of full scale. The machine stands still between calls."""
 
-    def __init__(self, dut, profile):
-        self.dut, self.profile, self.golden = dut, profile, GoldenModel(profile)
-        self.k, self.s = self.golden.coefficients, self.golden.signals
+    def __init__(self, dut, blocks, profile):
+        self.dut, self.profile = dut, profile
+        self._places = {
+            r.name: (r, block, name)
+            for block in (*blocks, BENCH)
+            for name, r in block.table.items()
+        }
+        self.ks = {block: np.zeros(1, block.coefficients)[0] for block in (*blocks, BENCH)}
+        self.ss = {block: np.zeros(1, block.signals)[0] for block in blocks}
+        self.k, self.s = self.ks[blocks[0]], self.ss[blocks[0]]
 
     @classmethod
-    async def start(cls, dut, settings, profile=PROFILE, stepping=False):
+    async def start(cls, dut, blocks, settings, profile=PROFILE, stepping=False):
         """Reset, which must clear what the last test left. Settings keep their values."""
-        bench = cls(dut, profile)
+        bench = cls(dut, blocks, profile)
         await begin(dut, enable=1, restart=0, request=0, access=0, address=0, w_data=0)
         await flushed(dut)
         put(dut, enable=0)
@@ -145,12 +160,14 @@ class Bench:
         return bench
 
     async def write(self, **settings):
-        """The golden model, which has no emulator, gets the values as the registers round them."""
-        words = {REGISTERS[name]: REGISTERS[name].encode(value) for name, value in settings.items()}
-        await write_words(self.dut, {register.address: word for register, word in words.items()})
-        self.golden.write(
-            {r.name: r.decode(w) for r, w in words.items() if r.feature != "emulator"}
-        )
+        """The golden records, and the caller, get the values as the registers round them."""
+        words, rounded = {}, {}
+        for name, value in settings.items():
+            register, block, member = self._places[name]
+            words[register.address] = register.encode(value)
+            self.ks[block][member] = rounded[name] = register.decode(words[register.address])
+        await write_words(self.dut, words)
+        return rounded
 
     async def run(self, count, **inputs):
         for name, value in inputs.items():

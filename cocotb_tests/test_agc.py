@@ -9,10 +9,14 @@ from amaranth import Signal, signed
 from routine import LSB, Bench, Routine, on_grid
 from runner import run_bench
 
-from fmafm.hdl.blocks.agc import agc, drive_output
-from fmafm.models.golden import control
+from fmafm.hdl.blocks.agc import agc
+from fmafm.hdl.blocks.drive import drive
+from fmafm.models.blocks import agc as golden
+from fmafm.models.blocks.agc import AGC
+from fmafm.models.blocks.drive import DRIVE, end_frame
 from fmafm.models.tables.registers import pack
 
+BLOCKS = (AGC, DRIVE)
 SETTINGS = {
     "agc_mode": pack("agc_mode", "run"),
     "amplitude_setpoint": 0.5,
@@ -25,11 +29,12 @@ SETTINGS = {
 }
 
 
-def describe(p, io):
-    io.show("at_limit", agc(p, io.word("amplitude"), io.word("rectified"), io.bit("off")))
-    io.show("drive", p.state("drive"))
+def describe(io, b, driving):
+    agc(b, io.word("amplitude"), io.word("rectified"), io.bit("off"))
+    io.show("at_limit", b.flags.at_limit)
+    io.show("drive", b.s.drive)
     fast = SimpleNamespace(drive_amplitude=Signal(signed(16)), drive_phase=Signal(16))
-    drive_output(p, fast, io.word("shift"))
+    drive(driving, fast, b.s.drive, io.word("shift"))
     io.show("drive_code", fast.drive_amplitude)
     io.show("phase_code", fast.drive_phase)
 
@@ -37,14 +42,13 @@ def describe(p, io):
 async def frame(bench, amplitude, rectified=0.0, shift=0.0, off=False):
     """Inputs are exact. The drive may lag its sum by an LSB, and pass its limit by one."""
     inputs = {"amplitude": amplitude, "rectified": rectified, "shift": shift}
-    for name, value in inputs.items():
-        bench.s[name] = on_grid(value)
     await bench.frame(off=off, **inputs)
-    control.agc(bench.k, bench.s, off)
+    golden.update(bench.k, bench.s, on_grid(amplitude), on_grid(rectified), off)
+    end_frame(bench.ks[DRIVE], bench.ss[DRIVE], bench.s["drive"], on_grid(shift))
     assert bench["drive"] == pytest.approx(bench.s["drive"], abs=2 * LSB)
-    assert bench["at_limit"] == bench.s["drive_at_limit"]
+    assert bench["at_limit"] == bench.s["at_limit"]
     assert 0 <= bench["drive"] - bench["drive_code"] < 2**-15
-    assert (bench.s["next_phase_out"] - bench["phase_code"] / 2 + LSB) % 1 < 2**-16 + 2 * LSB
+    assert (bench.ss[DRIVE]["offset"] - bench["phase_code"] / 2 + LSB) % 1 < 2**-16 + 2 * LSB
     return bench["drive"]
 
 
@@ -52,7 +56,7 @@ async def frame(bench, amplitude, rectified=0.0, shift=0.0, off=False):
 @cocotb.parametrize(rectifier=[False, True])
 async def it_brings_a_sensor_to_its_set_point(dut, rectifier):
     mode = pack("agc_mode", "run", rectifier=rectifier)
-    bench = await Bench.start(dut, SETTINGS | {"agc_mode": mode, "agc_ki": 0.3})
+    bench = await Bench.start(dut, BLOCKS, SETTINGS | {"agc_mode": mode, "agc_ki": 0.3})
     amplitude = 0.0
     for shift in np.linspace(-1, 1, 100):
         amplitude += 0.1 * (2 * await frame(bench, amplitude, 1.25 * amplitude, shift) - amplitude)
@@ -62,16 +66,16 @@ async def it_brings_a_sensor_to_its_set_point(dut, rectifier):
 @cocotb.test()
 @cocotb.parametrize(sign=[1, -1])
 async def it_leaves_a_limit_as_soon_as_the_error_turns(dut, sign):
-    bench = await Bench.start(dut, SETTINGS | {"agc_kp": 0.0, "agc_ki": 0.5})
+    bench = await Bench.start(dut, BLOCKS, SETTINGS | {"agc_kp": 0.0, "agc_ki": 0.5})
     for _ in range(20):
-        drive = await frame(bench, 0.5 - 0.4 * sign)
-    assert drive == pytest.approx(0.7 * sign) and bench["at_limit"]
+        reached = await frame(bench, 0.5 - 0.4 * sign)
+    assert reached == pytest.approx(0.7 * sign) and bench["at_limit"]
     assert await frame(bench, 0.5 + 0.01 * sign) == pytest.approx(0.695 * sign)
 
 
 @cocotb.test()
 async def the_largest_gains_and_errors_saturate_with_the_right_sign(dut):
-    bench = await Bench.start(dut, SETTINGS | {"agc_kp": 1023.0, "agc_ki": 1023.0})
+    bench = await Bench.start(dut, BLOCKS, SETTINGS | {"agc_kp": 1023.0, "agc_ki": 1023.0})
     for amplitude, wanted in ((-1, 0.7), (1, -0.7), (-1, 0.7), (-1, 0.7), (1, -0.7)):
         await bench.frame(2, amplitude=amplitude, off=False)
         assert bench["drive"] == pytest.approx(wanted) and bench["at_limit"]
@@ -80,14 +84,14 @@ async def the_largest_gains_and_errors_saturate_with_the_right_sign(dut):
 @cocotb.test()
 @cocotb.parametrize(error=[1e-5, -1e-5])
 async def a_slow_loop_has_no_dead_band(dut, error):
-    bench = await Bench.start(dut, SETTINGS | {"agc_kp": 0.0, "agc_ki": 2.0**-15})
+    bench = await Bench.start(dut, BLOCKS, SETTINGS | {"agc_kp": 0.0, "agc_ki": 2.0**-15})
     await bench.frame(60, amplitude=0.5 - error, off=False)
     assert bench["drive"] == pytest.approx(60 * 2.0**-15 * error, abs=1.01 * LSB)
 
 
 @cocotb.test()
 async def manual_hold_start_and_off_are_bumpless(dut):
-    bench = await Bench.start(dut, SETTINGS | {"agc_mode": pack("agc_mode", "manual")})
+    bench = await Bench.start(dut, BLOCKS, SETTINGS | {"agc_mode": pack("agc_mode", "manual")})
     assert await frame(bench, 0.1) == pytest.approx(-0.2)
     await bench.write(agc_mode=0)
     assert await frame(bench, 0.5) == pytest.approx(-0.2)
@@ -100,4 +104,4 @@ async def manual_hold_start_and_off_are_bumpless(dut):
 
 
 def test_agc():
-    run_bench(Routine(describe), __name__)
+    run_bench(Routine(describe, BLOCKS), __name__)

@@ -1,17 +1,14 @@
 """The core in closed loop with the virtual microscope, beside the golden model in the same loop."""
 
-import re
-
 import cocotb
 import numpy as np
 import pytest
-from amaranth.back import rtlil
 from clocked import begin, clocks, put, signed_value
 from cocotb.triggers import FallingEdge
 from host_link import ByteLink, call
 from runner import run_bench
 
-from fmafm.hdl.core import Core
+from fmafm.hdl.core import Core, plans_of
 from fmafm.hdl.guard import RETRACTED
 from fmafm.models.design.coefficients import coefficients
 from fmafm.models.design.defaults import resolve
@@ -23,7 +20,6 @@ from fmafm.models.tables.settings import Settings
 from fmafm.models.virtual.dynamics import advance
 from fmafm.models.virtual.microscope import Microscope
 from fmafm.models.virtual.samples import Sample
-from fmafm.models.vocabulary.formats import WORD_BITS
 from fmafm.models.vocabulary.profile import START_CLOCKS
 from fmafm.models.vocabulary.status import FAULTS, SOURCES, STATUS
 
@@ -109,15 +105,17 @@ class Rig:
         assert flags == [self.modelled_flag(name) for name in GUARD_FLAGS]
         return {name for name, flag in zip(GUARD_FLAGS, flags, strict=True) if flag}
 
-    async def sample_of(self, port, flag, level, within):
-        """When the core's `port` is high. The model's `flag` must reach `level` about then."""
+    async def sample_of(self, port, flag, level, within, late=0):
+        """When the core's `port` is high. The model's `flag` must reach `level` about then, or up
+        to `late` frames sooner.
+        """
         real, ideal, first = [], [], self.samples
         while not (any(real) and any(ideal)):
             assert len(real) < within, f"{flag}: gateware {any(real)}, model {any(ideal)}"
             await self.wait(FRAME)
             real.append(bool(port.value))
             ideal.append(self.modelled_flag(flag) == level)
-        assert real.index(True) == pytest.approx(ideal.index(True), abs=SKEW)
+        assert -SKEW <= real.index(True) - ideal.index(True) <= SKEW + late
         return first + (real.index(True) + 1) * FRAME
 
     async def drives(self):
@@ -327,8 +325,9 @@ async def the_lock_returns_limit_frames_after_a_limit(dut, output):
     await rig.write("clear_flags")  # the sticky flag records touches, and not the lingering
     flags = ("locked", "tracking", f"{output}_at_limit", f"{output}_limited")
     assert await rig.flags(*flags) == [False, True, True, False]
-    locked = await rig.sample_of(dut.locked, "locked", True, within=40 + SKEW)
-    assert 40 <= (locked - before) / FRAME <= 40 + SKEW
+    late = 2 * PROFILE.frames_per_tick  # the gateware counts whole ticks
+    locked = await rig.sample_of(dut.locked, "locked", True, 40 + SKEW + late, late)
+    assert 40 <= (locked - before) / FRAME <= 40 + SKEW + late
     assert await rig.flags(*flags) == [True, True, False, False]
 
 
@@ -353,6 +352,4 @@ def test_core():
 @pytest.mark.parametrize("image", ["afm", "emulator", "jitter"])
 def test_the_data_memory_fits_the_icebreaker(image):
     """A block RAM is 256 words deep, and the UP5K has too few for a second row of them."""
-    design = rtlil.convert(Core(profile_for("icebreaker", image)))
-    (depth,) = re.findall(rf"memory width {WORD_BITS} size (\d+) \\words", design)
-    assert int(depth) <= 256
+    assert [each.words <= 256 for each in plans_of(profile_for("icebreaker", image))] == [True]

@@ -5,10 +5,12 @@ import pytest
 from routine import LSB, Bench, Routine, on_grid
 from runner import run_bench
 
-from fmafm.hdl.blocks.distance import distance_control, distance_error
-from fmafm.models.golden import control
+from fmafm.hdl.blocks.distance import distance
+from fmafm.models.blocks import distance as golden
+from fmafm.models.blocks.distance import DISTANCE
 
 SETTINGS = {
+    "z_mode": 1,
     "shift_setpoint": -0.1,
     "distance_rate": 0.5,
     "distance_kp": 0.4,
@@ -19,28 +21,28 @@ BUDGET = 200 * LSB
 """The filter's rounding of up to 2 LSBs, integrated with a gain of 0.5 for 200 frames at most."""
 
 
-def describe(p, io):
-    filtered, error = distance_error(p, io.word("shift"))
-    bits = {name: io.bit(name) for name in ("feedback", "parked", "lagging")}
-    at_limit = distance_control(p, filtered, error, io.word("moved"), io.word("z_min"), **bits)
-    io.show("at_limit", at_limit)
-    io.show("z", p.state("z"))
+def describe(io, b):
+    distance(b, *map(io.word, ("shift", "moved", "z_min")), *map(io.bit, ("parked", "lagging")))
+    for name in DISTANCE.flags:
+        io.show(name, b.flags[name])
+    io.show("z", b.s.z)
 
 
 async def frame(bench, shift, moved=0.0, z_min=-1.0, feedback=True, parked=False, lagging=False):
     k, s = bench.k, bench.s
-    s["shift"], k["z_min"], k["z_mode"] = on_grid(shift), on_grid(z_min), feedback
-    bits = {"feedback": feedback, "parked": parked, "lagging": lagging}
-    await bench.frame(shift=shift, moved=moved, z_min=z_min, **bits)
-    control.distance(k, s, control.distance_error(k, s), on_grid(moved), parked, lagging)
+    if k["mode"] != feedback:
+        await bench.write(z_mode=feedback)
+    await bench.frame(shift=shift, moved=moved, z_min=z_min, parked=parked, lagging=lagging)
+    golden.update(k, s, *map(on_grid, (shift, moved, z_min)), parked, lagging)
+    assert bench["closing"] == s["closing"] or (feedback and abs(s["error"]) < 4 * LSB)
     assert bench["z"] == pytest.approx(s["z"], abs=BUDGET)
-    assert bench["at_limit"] == s["z_at_limit"]
+    assert bench["at_limit"] == s["at_limit"]
     return bench["z"]
 
 
 @cocotb.test()
 async def it_approaches_at_a_set_speed_and_follows_a_step(dut):
-    bench = await Bench.start(dut, SETTINGS)
+    bench = await Bench.start(dut, [DISTANCE], SETTINGS)
     heights = [await frame(bench, 0.0, parked=True)]
     for surface in (0.3, 0.35):
         for _ in range(60):
@@ -52,7 +54,9 @@ async def it_approaches_at_a_set_speed_and_follows_a_step(dut):
 @cocotb.test()
 @cocotb.parametrize((("shift", "z_min", "end"), [(0.0, -0.2, -0.2), (0.0, -1, -1), (-0.5, -1, 1)]))
 async def it_reports_a_limit_and_leaves_it_as_the_error_turns(dut, shift, z_min, end):
-    bench = await Bench.start(dut, SETTINGS | {"distance_rate": 1.0, "distance_kp": 0.0})
+    bench = await Bench.start(
+        dut, [DISTANCE], SETTINGS | {"distance_rate": 1.0, "distance_kp": 0.0}
+    )
     for _ in range(45):
         z = await frame(bench, shift, z_min=z_min)
     assert z == pytest.approx(end) and bench["at_limit"]
@@ -64,14 +68,14 @@ async def it_reports_a_limit_and_leaves_it_as_the_error_turns(dut, shift, z_min,
 @cocotb.parametrize(error=[1e-5, -1e-5])
 async def a_slow_loop_has_no_dead_band(dut, error):
     gains = {"distance_rate": 1.0, "distance_kp": 0.0, "distance_ki": 2.0**-15}
-    bench = await Bench.start(dut, SETTINGS | gains)
-    await bench.frame(60, shift=-0.1 - error, moved=0, z_min=-1, feedback=1, parked=0, lagging=0)
+    bench = await Bench.start(dut, [DISTANCE], SETTINGS | gains)
+    await bench.frame(60, shift=-0.1 - error, moved=0, z_min=-1, parked=0, lagging=0)
     assert bench["z"] == pytest.approx(60 * 2.0**-15 * error, abs=1.01 * LSB)
 
 
 @cocotb.test()
 async def hold_lag_and_parking(dut):
-    bench = await Bench.start(dut, SETTINGS)
+    bench = await Bench.start(dut, [DISTANCE], SETTINGS)
     for _ in range(40):
         assert await frame(bench, -0.3, feedback=False) == 0
     assert await frame(bench, -0.3, moved=-0.125, feedback=False) == -0.125
@@ -86,10 +90,10 @@ async def hold_lag_and_parking(dut):
 @cocotb.test()
 async def the_most_negative_shift_retracts_at_the_largest_gains(dut):
     gains = {"distance_rate": 1.0, "distance_kp": 1023.0, "distance_ki": 1023.0}
-    bench = await Bench.start(dut, SETTINGS | gains | {"shift_setpoint": 0.9})
-    await bench.frame(2, shift=-1, moved=0, z_min=-1, feedback=1, parked=0, lagging=0)
+    bench = await Bench.start(dut, [DISTANCE], SETTINGS | gains | {"shift_setpoint": 0.9})
+    await bench.frame(2, shift=-1, moved=0, z_min=-1, parked=0, lagging=0)
     assert bench["z"] == pytest.approx(1) and bench["at_limit"]
 
 
 def test_distance():
-    run_bench(Routine(describe), __name__)
+    run_bench(Routine(describe, [DISTANCE]), __name__)

@@ -10,6 +10,7 @@ from routine import Bench, Routine
 from runner import run_bench
 
 from fmafm.hdl.blocks.emulator import emulator
+from fmafm.models.blocks.emulator import EMULATOR
 from fmafm.models.tables.images import profile_for
 
 PROFILE = profile_for("icebreaker", "emulator")
@@ -26,16 +27,17 @@ K = {
 }
 
 
-def describe(p, io):
-    for name in ("x", "y", "z_out"):
-        p.frame.set(p.state(name), io.word(name))
-    io.show("deflection", emulator(p, io.wire("drive", signed(16))))
+def describe(io, b):
+    emulator(b, io.wire("drive", signed(16)), *map(io.word, ("x", "y", "z_out")))
+    io.show("deflection", b.output(b.s.deflection, signed(16)))
 
 
 async def respond(dut, drives, x=0.0, y=0.0, z=1.0, **changes):
     """The deflection after each step, from rest. The force comes on once the tip is in place."""
     settings = {f"emulator_{name}": value for name, value in (K | changes).items()}
-    bench = await Bench.start(dut, settings | {"emulator_force": 0.0}, PROFILE, stepping=True)
+    bench = await Bench.start(
+        dut, [EMULATOR], settings | {"emulator_force": 0.0}, PROFILE, stepping=True
+    )
     await bench.frame(drive=0, x=x, y=y, z_out=z)
     await bench.write(**settings)
     deflections = []
@@ -89,4 +91,4 @@ async def an_overdriven_sensor_saturates_and_does_not_wrap(dut):
 
 
 def test_emulator():
-    run_bench(Routine(describe, PROFILE), __name__)
+    run_bench(Routine(describe, [EMULATOR], PROFILE), __name__)

@@ -10,7 +10,7 @@ from runner import run_bench
 
 from fmafm.hdl.fast.path import RESIDUAL
 from fmafm.hdl.fast.sampler import Sampler
-from fmafm.models.golden import jitter as golden
+from fmafm.models.blocks import tracker as golden
 from fmafm.models.golden.model import GoldenModel
 from fmafm.models.tables.images import profile_for
 from fmafm.models.vocabulary.sampling import ANGLE_BITS
@@ -27,7 +27,7 @@ async def run(dut, cycles_per_sample, divider, dither, steps, start=0.01):
     period, count = profile.clocks_per_sample, profile.samples_per_step
     model = GoldenModel(profile)
     model.write({"jitter_divider": divider, "jitter_dither": dither})
-    k, s = model.coefficients, model.signals
+    k, s = model.coefficients["tracker"], model.signals["tracker"]
     await begin(dut, enable=1, clear=1, phase=0, residual=0, divider=divider, dither=dither, slot=0)
     for clock in range(12 * period):
         put(dut, slot=clock % period)

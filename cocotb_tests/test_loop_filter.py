@@ -10,27 +10,31 @@ from routine import LSB, Bench, Routine, on_grid
 from runner import run_bench
 
 from fmafm.hdl.blocks.loop_filter import loop_filter
-from fmafm.hdl.blocks.pll import pll as golden
-from fmafm.models.blocks.loop_filter import filter_coefficients
+from fmafm.models.blocks import loop_filter as golden
+from fmafm.models.blocks.loop_filter import FILTER_STATE, filter_coefficients, filter_registers
 from fmafm.models.tables.images import profile_for
+from fmafm.models.vocabulary.block import Block, Rate
 from fmafm.models.vocabulary.formats import FULL_SCALE
 
 PROFILE = replace(profile_for("icebreaker"), clocks_per_sample=54)  # room for the bench's copies
 STEPS = PROFILE.steps_per_frame
 
 
-def describe(p, io):
-    """The setting `bias` stands in for the value that the integral rests at."""
-    u = loop_filter(p, "pll", io.word("error", p.step), io.bit("reset"), p.setting("bias"))
-    io.show("u", u, p.step)
-    io.show("saturated", p.saturated)
+FILTER = Block("filter", Rate.STEP, filter_registers(0x28, "rad", ""), model=FILTER_STATE)
+
+
+def describe(io, b):
+    own = io.own
+    u = loop_filter(b, io.word("error", own.step), io.bit("reset"), own.k.value, watched=True)
+    io.show("u", u, own.step)
+    io.show("saturated", own.happened(io.program.saturation))
 
 
 async def start(dut, **terms):
     """Time is counted in steps."""
-    settings = filter_coefficients("pll", 1.0, 1.0, **terms) | {"bias": 0.0}
+    settings = filter_coefficients(FILTER, 1.0, 1.0, **terms) | {"bench_value": 0.0}
     dut.reset.value = 0
-    return await Bench.start(dut, settings, PROFILE, stepping=True)
+    return await Bench.start(dut, [FILTER], settings, PROFILE, stepping=True)
 
 
 async def respond(bench, error, count, every=1):
@@ -51,7 +55,7 @@ async def all_terms_follow_the_golden_model(dut):
         for _ in range(100):
             error = on_grid(rng.uniform(-size, size) / FULL_SCALE)
             await bench.step(error=error)
-            wanted, _ = golden.loop_filter(bench.k["pll"], bench.s["pll"], error * FULL_SCALE)
+            wanted, _ = golden.step(bench.k, bench.s, error * FULL_SCALE)
             assert bench["u"] == pytest.approx(wanted, abs=160 * LSB)
 
 
@@ -91,7 +95,7 @@ async def with_no_damping_it_loses_no_energy(dut):
     await respond(bench, 1.0, 2)
 
     async def amplitude():
-        u, w = await respond(bench, 0.0, 2), bench.k["pll"]["omega"]
+        u, w = await respond(bench, 0.0, 2), bench.k["omega"]
         return math.sqrt(u @ u - (2 - w**2) * u[0] * u[1])  # the invariant of the recurrence
 
     first = await amplitude()
@@ -130,7 +134,7 @@ async def it_saturates_says_so_and_does_not_wind_up(dut, sign, terms):
 @cocotb.test()
 async def clipping_by_the_proportional_term_is_flagged(dut):
     bench = await start(dut, kp=0.5)
-    await bench.write(bias=0.8)
+    await bench.write(bench_value=0.8)
     await bench.step(STEPS, reset=1, error=0)
     await bench.step(STEPS, reset=0)
     assert await respond(bench, 0.2, 1, every=2 * STEPS) == pytest.approx(0.9, abs=4 * LSB)
@@ -143,13 +147,13 @@ async def clipping_by_the_proportional_term_is_flagged(dut):
 async def reset_empties_it_and_new_gains_do_not_kick(dut):
     bench = await start(dut, ki=0.01, b0=0.002, b1=0.01, a1=0.1, a0=0.01)
     await respond(bench, 0.5, STEPS)
-    await bench.write(bias=-0.25)
+    await bench.write(bench_value=-0.25)
     await bench.step(STEPS, reset=1)
     await bench.step(STEPS, reset=0, error=0)
     assert bench["u"] == -0.25
-    await bench.write(**filter_coefficients("pll", 1.0, 1.0, kp=0.7, ki=0.2))
+    await bench.write(**filter_coefficients(FILTER, 1.0, 1.0, kp=0.7, ki=0.2))
     assert list(await respond(bench, 0.0, 3)) == [-0.25] * 3
 
 
 def test_loop_filter():
-    run_bench(Routine(describe, PROFILE), __name__)
+    run_bench(Routine(describe, [FILTER], PROFILE), __name__)

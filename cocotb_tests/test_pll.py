@@ -9,20 +9,30 @@ from amaranth import signed
 from clocked import BOARDS, begin, bench_profile, clocks, put, signed_value
 from routine import Bench, Routine, flushed
 from runner import run_bench
+from scipy.ndimage import minimum_filter1d
 
+from fmafm.hdl.blocks.detector import detector
+from fmafm.hdl.blocks.lock import watch_pll
 from fmafm.hdl.blocks.pll import pll
 from fmafm.hdl.fast.path import FastPath
 from fmafm.hdl.processor import add_processor
 from fmafm.hdl.slow.terms import ALWAYS
+from fmafm.models.blocks.detector import DETECTOR
+from fmafm.models.blocks.lock import LOCK
+from fmafm.models.blocks.pll import PLL
 from fmafm.models.design.coefficients import pll_coefficients
 from fmafm.models.design.defaults import resolve_pll
+from fmafm.models.golden.model import GoldenModel
 from fmafm.models.tables.images import profile_for
 from fmafm.models.tables.settings import Settings
+from fmafm.models.vocabulary.loops import QUEUE
 
 CENTER = 200e3
 SETTLING = 6
 """Frames in which Newton's method finds the reciprocal of a level of a half."""
-SHOWN = ("shift", "phase", "amplitude", "rectified", "tracking")
+BLOCKS = (DETECTOR, PLL, LOCK)
+SHOWN = {"shift": "pll", "phase": "detector", "amplitude": "detector"}
+SHOWN |= {"rectified": "detector", "tracking": "lock"}
 
 
 class Processor(Routine):
@@ -30,18 +40,21 @@ class Processor(Routine):
 
     def __init__(self, profile):
         self.fast = FastPath(profile)
-        super().__init__(self.describe, profile)
+        super().__init__(self.describe, BLOCKS, profile)
 
-    def describe(self, p, io):
-        tracked = pll(p, self.fast, ALWAYS)
-        values = vars(tracked.detected) | vars(tracked)
-        for name in SHOWN:
-            io.show(name, values[name])
+    def describe(self, io, detecting, looping, locking):
+        detector(detecting, self.fast)
+        pll(looping, self.fast, ALWAYS)
+        watch_pll(locking)
+        for name in ("phase", "amplitude", "rectified"):
+            io.show(name, detecting.s[name])
+        io.show("shift", looping.s.shift)
+        io.show("tracking", locking.flags.tracking)
         io.show("angle", self.fast.phase)
         io.show("dc", self.fast.dc)
 
-    def add_engine(self, m, registers):
-        pacer, self.engine = add_processor(m, self.program, self.fast, registers, {})
+    def add_machine(self, m):
+        pacer, self.machine = add_processor(m, self.program, self.fast, {})
         m.d.comb += pacer.samples.valid.eq(self.wire("valid"))
         m.d.comb += pacer.samples.payload.eq(self.wire("sample", signed(16)))
 
@@ -53,11 +66,11 @@ def designed(**changes):
 
 
 async def restart(dut, settings):
-    bench = Bench(dut, bench_profile())
+    bench = Bench(dut, BLOCKS, bench_profile())
     await begin(dut, valid=0, sample=0, restart=0, request=0, access=0, address=0, w_data=0)
     await flushed(dut)
-    await bench.write(**settings)
-    bench.golden.write({"pll_mode": 1})
+    bench.golden = GoldenModel(bench.profile)
+    bench.golden.write(await bench.write(**settings) | {"pll_mode": 1})
     return bench
 
 
@@ -85,18 +98,26 @@ def tone(frames, shift, level, offset=0.0):
 async def follow(bench, codes):
     """Each channel after each frame: from the gateware, and from the golden model.
 
-    The gateware's frame starts a step after the model's, so it is read that much later.
+    The gateware's frame starts a step after the model's, so it is read that much later. The
+    model's `early` is the part of Δf that the gateware counts in another frame: it takes the loop
+    filter's output `slow_lag` samples before the oscillator has it.
     """
-    profile, got, wanted = bench.profile, [], []
+    profile, got, wanted, waiting = bench.profile, [], [], []
     size, lag = profile.samples_per_frame, profile.samples_per_step
     await feed(bench, codes[:lag])
     for start in range(0, len(codes) - size, size):
         await feed(bench, codes[start + lag : start + lag + size])
-        handed_over = {name: bench.s[name] for name in ("phase", "amplitude")}
+        signals = bench.golden.signals
+        ahead = signals["system"]["samples"] + profile.fast_delay - 1 + np.arange(profile.slow_lag)
+        waiting.append(signals["pll"]["outputs"][ahead % QUEUE].sum() / size)
+        handed_over = {name: signals[SHOWN[name]][name] for name in ("shift", "phase", "amplitude")}
         bench.golden.replay(codes[start : start + size] / 2**15)
         got.append([bench.plain(name) if name == "phase" else bench[name] for name in SHOWN])
-        wanted.append([handed_over.get(name, bench.s[name]) for name in SHOWN])
-    return [dict(zip(SHOWN, np.array(rows, float).T, strict=True)) for rows in (got, wanted)]
+        wanted.append(
+            [handed_over.get(name, signals[block][name]) for name, block in SHOWN.items()]
+        )
+    got, wanted = (dict(zip(SHOWN, np.array(r, float).T, strict=True)) for r in (got, wanted))
+    return got, wanted | {"early": np.abs(np.diff(waiting, prepend=0))}
 
 
 @cocotb.test()
@@ -106,13 +127,21 @@ async def follow(bench, codes):
 async def lock_in_follows_the_golden_model(dut, loop, cancel):
     """Budget: q is right to 4 LSBs of 16 bits, which is 5e-4 rad at this level, and the loop may
     double that. As much again is for the model's estimates, which come up to a step early or late.
+    The lock begins up to two ticks late.
     """
     settings = designed(loop=loop, cancel=cancel, normalise=False)
-    got, wanted = await follow(await restart(dut, settings), tone(40, 1e3, 0.4, offset=0.05))
-    allowed = {"phase": 2e-3, "amplitude": 1e-3, "rectified": 1e-3, "tracking": 0}
+    got, wanted = await follow(await restart(dut, settings), tone(48, 1e3, 0.4, offset=0.05))
+    allowed = {"phase": 2e-3, "amplitude": 1e-3, "rectified": 1e-3}
     allowed["shift"] = 2e-3 * 8e3 / (settings["range"] * bench_profile().sample_rate)
+    allowed["shift"] += wanted["early"]
     for name, bound in allowed.items():
-        assert got[name] == pytest.approx(wanted[name], abs=bound), name
+        assert (np.abs(got[name] - wanted[name]) <= bound).all(), name
+    late = 2 * bench_profile().frames_per_tick
+    assert (got["tracking"] <= wanted["tracking"]).all()
+    assert (
+        got["tracking"][late:]
+        >= minimum_filter1d(wanted["tracking"], late + 1, origin=late // 2)[late:]
+    ).all()
     assert np.ptp(got["phase"]) > 0.3 and got["tracking"][-1]
 
 
@@ -127,7 +156,7 @@ async def the_loop_is_the_same_at_any_level(dut, level, offset):
     bench = await restart(dut, settings)
     got, wanted = await follow(bench, tone(frames, np.repeat([0, 1e3], [40, 15]), level, offset))
     hertz = settings["range"] * bench.profile.sample_rate
-    assert got["shift"][40:] * hertz == pytest.approx(wanted["shift"][40:] * hertz, abs=20)
+    assert (np.abs(got["shift"] - wanted["shift"]) <= 20 / hertz + wanted["early"])[40:].all()
     assert got["shift"][-1] * hertz == pytest.approx(1e3, rel=0.1)  # the overshoot is 7 %
     assert got["amplitude"][-1] == pytest.approx(level, rel=0.005)
     assert got["rectified"][-1] == pytest.approx(wanted["rectified"][-1], rel=0.005)
@@ -168,7 +197,9 @@ async def the_profile_states_the_real_delays(dut):
         angles = await feed(bench, codes)
         bench.golden.replay(codes / 2**15)
         assert np.flatnonzero(angles)[0] == moved
-        assert angles[-1] == pytest.approx(bench.s["angle"], rel=1e-3)  # the fast gain has 10 bits
+        assert angles[-1] == pytest.approx(
+            bench.golden.signals["pll"]["angle"], rel=1e-3
+        )  # the fast gain has 10 bits
 
 
 @cocotb.test()

@@ -7,13 +7,16 @@ from clocked import pulse, put
 from routine import LSB, Bench, Routine, on_grid
 from runner import run_bench
 
-from fmafm.hdl.blocks.distance import distance_control
+from fmafm.hdl.blocks.distance import distance
 from fmafm.hdl.blocks.raster import raster
-from fmafm.hdl.slow.terms import ALWAYS
-from fmafm.models.golden import control
+from fmafm.hdl.slow.terms import NEVER
+from fmafm.models.blocks import raster as golden
+from fmafm.models.blocks.distance import DISTANCE
+from fmafm.models.blocks.raster import RASTER
 from fmafm.models.tables.registers import pack
 
 SETTINGS = {
+    "raster_mode": pack("raster_mode", "record"),
     "raster_pixels": 3,
     "raster_legs": 5,
     "raster_pace": 0.3,
@@ -28,38 +31,42 @@ SETTINGS = {
     "across_y": -0.11,
     "across_z": -0.007,
 }
+BLOCKS = (RASTER, DISTANCE)
+STATES = ("covered", "z_moved", "x", "y", "bias", "sweep")
 BUDGET = 10 * 2.0**-20
 """Of a pixel. The gate's product keeps 20 bits, and a pixel here lasts up to 10 frames."""
 
 
-def describe(p, io):
-    path = raster(p, io.word("error"), io.wire("start"), io.wire("stop"), io.bit("paused"))
-    for name in ("busy", "weight", "pixel_ends", "z_moved", "bias", "sweep"):
-        io.show(name, getattr(path, name))
-    still, never = p.operand(0.0), ~ALWAYS
-    bits = dict.fromkeys(("feedback", "parked", "lagging"), never)
-    distance_control(p, still, still, path.z_moved, p.operand(-4.0), **bits)
-    for axis in "xyz":
-        io.show(axis, p.state(axis))
+def describe(io, b, height):
+    start, stop = io.wire("start"), io.wire("stop")
+    raster(b, io.word("error"), height.k.rate, start, stop, io.bit("blocked"))
+    for name in ("busy", "ends", "across"):
+        io.show(name, b.flags[name])
+    for name in STATES:
+        io.show(name, b.s[name])
+    distance(height, io.program.operand(0.0), b.s.z_moved, io.program.operand(-4.0), NEVER, NEVER)
+    io.show("z", height.s.z)
 
 
 async def begin(dut, **changes):
     put(dut, start=0, stop=0)
-    return await Bench.start(dut, SETTINGS | changes)
+    return await Bench.start(dut, BLOCKS, SETTINGS | changes)
 
 
 async def command(bench, name):
     await pulse(bench.dut, name)
-    bench.golden.write({"command": pack("command", name)})
+    golden.command(bench.s, name == "start", name == "stop")
 
 
-async def frame(bench, error=0.0, paused=False):
-    await bench.frame(error=error, paused=paused)
-    weight, ends, moved = control.raster(bench.k, bench.s, on_grid(error), paused)
-    assert bench["pixel_ends"] == ends
-    got = [bench.plain("weight"), *(bench[n] for n in ("z_moved", "x", "y", "bias", "sweep"))]
-    states = [bench.s[name] for name in ("x", "y", "raster_bias", "raster_sweep")]
-    assert got == pytest.approx([weight, moved, *states], abs=BUDGET)
+async def frame(bench, error=0.0, blocked=False):
+    """Returns the part of a pixel covered along a line, and whether such a pixel ends."""
+    s = bench.s
+    await bench.frame(error=error, blocked=blocked)
+    golden.update(bench.k, s, on_grid(error), bench.ks[DISTANCE]["rate"], blocked)
+    assert (bench["ends"], bench["across"]) == (s["ends"], s["across"])
+    got = [bench.plain(name) if name == "covered" else bench[name] for name in STATES]
+    assert got == pytest.approx([s[name] for name in STATES], abs=BUDGET)
+    return (0.0, False) if s["across"] else (got[0], bench["ends"])
 
 
 async def run_path(bench, errors=lambda: 0.0):
@@ -68,12 +75,12 @@ async def run_path(bench, errors=lambda: 0.0):
     pixels, total = [], 0.0
     for _ in range(400):
         assert bench["busy"]
-        await frame(bench, errors())
-        total += bench.plain("weight")
-        if bench["pixel_ends"]:
+        covered, ends = await frame(bench, errors())
+        total += covered
+        if ends:
             pixels.append((total, bench["x"], bench["y"]))
             total = 0.0
-        if bench.s["leg"] == control.IDLE:
+        if not bench.s["busy"]:
             break
     await frame(bench)
     assert not bench["busy"] and bench["bias"] == bench["sweep"] == 0
@@ -97,9 +104,16 @@ async def it_waits_for_a_pause_or_a_large_error_and_stops_when_told(dut):
     await command(bench, "start")
     await frame(bench)
     x = bench["x"]
-    for error, paused in ((0, True), (0.125, False), (-0.2, False), (-1, False), (1, False)):
-        await frame(bench, error, paused)
+    for error, blocked in ((0, True), (0.125, False), (-0.2, False), (-1, False), (1, False)):
+        await frame(bench, error, blocked)
         assert bench["x"] == x > 0 and bench["busy"]
+    await bench.write(raster_mode=pack("raster_mode", "pause"))
+    for _ in range(3):
+        await frame(bench)
+    assert bench["x"] == x
+    await bench.write(raster_mode=0)
+    await frame(bench, blocked=True)
+    assert bench["x"] > x, "only a recording is blocked"
     await command(bench, "start")
     for _ in range(5):
         await frame(bench)
@@ -126,4 +140,4 @@ async def positions_saturate(dut):
 
 
 def test_raster():
-    run_bench(Routine(describe), __name__)
+    run_bench(Routine(describe, BLOCKS), __name__)

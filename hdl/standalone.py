@@ -53,9 +53,7 @@ class PLL(wiring.Component):
     ) -> None:
         if not sample_rate > 0:
             raise ValueError(f"the sample rate must be above zero, not {sample_rate}")
-        self._profile = profile = replace(profile_for(board), tables_in_logic=False).at_rate(
-            sample_rate
-        )
+        self._profile = profile = replace(profile_for(board), scarce_ram=False).at_rate(sample_rate)
         settings = Settings.from_mapping({"pll.center": center, "pll.bandwidth": bandwidth})
         values = pll_coefficients(resolve_pll(settings, profile), profile, driven=False)
         self._words = {name: REGISTERS[name].encode(value) for name, value in values.items()}

@@ -7,8 +7,6 @@ from amaranth.back import verilog
 from amaranth.hdl import ClockSignal
 from amaranth.lib import wiring
 
-from fmafm.models.vocabulary.profile import Profile
-
 _RAM_NAME = "fmafm_single_port_ram"
 _RAM_SOURCE = f"""
 module {_RAM_NAME} #(parameter WIDTH = 1, parameter ADDRESS_BITS = 1) (
@@ -32,11 +30,6 @@ def to_verilog(component: wiring.Component, name: str, **options: Any) -> str:
     defaults: dict[str, Any] = {"emit_src": False, "strip_internal_attrs": True}
     text = verilog.convert(component, name=name, **(defaults | options))
     return text + _RAM_SOURCE if _RAM_NAME in text else text
-
-
-def table_style(profile: Profile) -> dict[str, str]:
-    """The attributes of a memory that is only read."""
-    return {"ram_style": "logic" if profile.tables_in_logic else "block"}
 
 
 def single_port_ram(

@@ -9,7 +9,6 @@ from amaranth.lib.wiring import In, Out
 
 from fmafm.hdl.fast.path import RESIDUAL
 from fmafm.hdl.fast.timing import Slots
-from fmafm.hdl.verilog import table_style
 from fmafm.models.vocabulary.profile import Profile
 from fmafm.models.vocabulary.sampling import (
     ANGLE_BITS,
@@ -134,9 +133,7 @@ class Sampler(wiring.Component):
         closing = slots.hold("closing", index == (RESIDUAL // period - 1) % count, RESIDUAL)
 
         secants = [round(2**14 / cos(pi / 4 * (i + 0.5) / OCTANT)) for i in range(OCTANT)]
-        m.submodules.secants = table = Memory(
-            shape=15, depth=OCTANT, init=secants, attrs=table_style(self._profile)
-        )
+        m.submodules.secants = table = Memory(shape=15, depth=OCTANT, init=secants)
         port = table.read_port()
         m.d.comb += [port.addr.eq(distance), port.en.eq(taken & self.enable & slots.at(RESIDUAL))]
         waiting, kept = Signal(), Signal.like(self.crossing, reset_less=True)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from math import log2
+from typing import NamedTuple
 
 from amaranth import Cat, Const, Module, Mux, Signal, Value, signed
 from amaranth.lib import data, wiring
@@ -13,10 +14,15 @@ from fmafm.hdl.slow.plan import Plan
 from fmafm.hdl.slow.program import Program
 from fmafm.hdl.slow.schedule import READ_C, READ_CONDITION, READ_INPUT, WRITE, paged_rows
 from fmafm.hdl.slow.terms import NEVER, Condition, Kind, Role, Tap, Variable
-from fmafm.hdl.verilog import table_style
 from fmafm.models.vocabulary.formats import OPERAND_BITS, RECORD_BITS, WORD_BITS, WORD_FRACTION
 
 _DROPPED = WORD_BITS - OPERAND_BITS
+
+
+class _Write(NamedTuple):
+    enable: Signal
+    address: Signal
+    word: Signal
 
 
 class Engine(wiring.Component):
@@ -25,10 +31,16 @@ class Engine(wiring.Component):
     `row` addresses the microcode: a frame's clocks, and then the paged rows of each later frame of
     a tick. `bank` chooses the settings. While the engine is `free` it writes nothing, and the
     host may `read` or `write` the register at `address`.
+
+    Each read port costs a copy of its memory. Where the profile says that block RAM is scarce, the
+    host's copy is made of logic, and so is every memory of a `second` engine.
     """
 
-    def __init__(self, program: Program, plan: Plan, registers: Mapping[Variable, int]) -> None:
+    def __init__(
+        self, program: Program, plan: Plan, registers: Mapping[Variable, int], second: bool
+    ) -> None:
         self._program, self._plan = program, plan
+        self._in_logic = second and program.profile.scarce_ram
         self._zero = plan.address[program.operand(0.0)]
         self._words = [0] * plan.words
         for variable, at in plan.address.items():
@@ -98,17 +110,25 @@ class Engine(wiring.Component):
             table += [rows[clock] for clock in paged_rows(length)] if table else rows
         # A restart can make an empty row write, so it aims at the word that is zero anyway.
         table = [{"d": self._zero} | row for row in table]
-        memory = Memory(
-            shape=layout, depth=self.rows, init=table, attrs=table_style(self._program.profile)
-        )
-        return memory, conditions
+        style = {"ram_style": "logic" if self._in_logic else "block"}
+        return Memory(shape=layout, depth=self.rows, init=table, attrs=style), conditions
 
-    def _memory(self, m: Module, name: str, depth: int, **attrs: str) -> Memory:
-        """The schedule never reads a word in the clock that writes it."""
+    def _memory(
+        self, m: Module, name: str, write: _Write, depth: int, low_bit: int, in_logic: bool
+    ) -> Memory:
+        """The first `depth` words, from `low_bit` up. None is read in the clock that writes it."""
         m.submodules[name] = memory = Memory(
-            shape=signed(WORD_BITS), depth=depth, init=self._words[:depth],
-            attrs={"no_rw_check": 1, **attrs},
-        )  # fmt: skip
+            shape=signed(WORD_BITS - low_bit),
+            depth=depth,
+            init=[word >> low_bit for word in self._words[:depth]],
+            attrs={"no_rw_check": 1} | ({"ram_style": "distributed"} if in_logic else {}),
+        )
+        port, inside = memory.write_port(), write.address < depth if depth < self._plan.words else 1
+        m.d.comb += [
+            port.en.eq(write.enable & inside),
+            port.addr.eq(write.address),
+            port.data.eq(write.word[low_bit:]),
+        ]
         return memory
 
     def elaborate(self, platform: object) -> Module:
@@ -117,11 +137,15 @@ class Engine(wiring.Component):
         m.submodules.arithmetic = alu = MultiplyAdd()
         microcode, conditions = self._microcode()
         m.submodules.microcode = microcode
-        words = self._memory(m, "words", plan.words)
+        write = _Write(Signal(), Signal.like(self.address), Signal(WORD_BITS))
+        factors = self._memory(m, "factors", write, plan.words, _DROPPED, self._in_logic)
+        registers = words = self._memory(m, "words", write, plan.words, 0, self._in_logic)
+        if program.profile.scarce_ram:
+            registers = self._memory(m, "registers", write, max(plan.register_words, 1), 0, True)
 
         def read(name: str, memory: Memory, address: Value, when: Value) -> Signal:
             port = memory.read_port(domain="comb")
-            word = Signal(WORD_BITS, name=name, reset_less=True)
+            word = Signal(len(port.data), name=name, reset_less=True)
             m.d.comb += port.addr.eq(address)
             with m.If(when):
                 m.d.sync += word.eq(port.data)
@@ -132,8 +156,8 @@ class Engine(wiring.Component):
         m.d.comb += [fetch.addr.eq(self.row), fetch.en.eq(enable), alu.enable.eq(enable)]
 
         past_banks = Signal(READ_C, reset_less=True)
-        a = read("a", words, row.a.address ^ (row.a.banked & self.bank), enable)[_DROPPED:]
-        b = read("b", words, row.b.address ^ (row.b.banked & self.bank), enable)[_DROPPED:]
+        a = read("a", factors, row.a.address ^ (row.a.banked & self.bank), enable)
+        b = read("b", factors, row.b.address ^ (row.b.banked & self.bank), enable)
         c = read("c", words, row.c.address ^ (row.c.banked & past_banks[-1]), enable)
         inputs = {number: v.signal for v, number in plan.address.items() if v.role is Role.INPUT}
         for number, signal in inputs.items():
@@ -180,27 +204,13 @@ class Engine(wiring.Component):
         ]
         self._follow(m, d, result, ~self.free, alu.negative, enable & comparing)
 
-        write = words.write_port()
         m.d.comb += [
-            write.en.eq(~self.free | self.write),
-            write.addr.eq(Mux(self.free, self.address, d)),
-            write.data.eq(Mux(self.free, self.w_data, result)),
+            write.enable.eq(~self.free | self.write),
+            write.address.eq(Mux(self.free, self.address, d)),
+            write.word.eq(Mux(self.free, self.w_data, result)),
         ]
-        registers = self._copy_registers(m, write) if program.profile.tables_in_logic else words
         m.d.comb += self.r_data.eq(read("host_word", registers, self.address, self.read))
         return m
-
-    def _copy_registers(self, m: Module, write: wiring.PureInterface) -> Memory:
-        """Each read port costs a copy of its memory, and the host needs only the registers."""
-        depth = max(self._plan.register_words, 2)
-        copy = self._memory(m, "registers", depth, ram_style="distributed")
-        port = copy.write_port()
-        m.d.comb += [
-            port.en.eq(write.en & (write.addr < depth)),
-            port.addr.eq(write.addr),
-            port.data.eq(write.data),
-        ]
-        return copy
 
     def _follow(
         self, m: Module, d: Value, result: Value, writing: Value, negative: Value, comparing: Value

@@ -15,7 +15,6 @@ from fmafm.hdl.slow.plan import plan
 from fmafm.hdl.slow.program import Program
 from fmafm.hdl.slow.schedule import LATENCY, WRITE, paged_rows
 from fmafm.hdl.slow.terms import Kind
-from fmafm.hdl.verilog import table_style
 from fmafm.models.vocabulary.formats import RECORD_BITS, WORD_BITS
 from fmafm.models.vocabulary.register import Storage
 
@@ -68,7 +67,10 @@ class Machine(wiring.Component):
     def elaborate(self, platform: object) -> Module:
         m = Module()
         m.submodules.logic = self._program.m
-        engines = [Engine(self._program, each, self._initial) for each in self.plans]
+        engines = [
+            Engine(self._program, each, self._initial, each is not self.plans[0])
+            for each in self.plans
+        ]
         clock, page = self._count(m)
         row, bank = self._row(m, clock, page, engines[0].rows), Signal(reset_less=True)
         for number, engine in enumerate(engines):
@@ -126,7 +128,7 @@ class Machine(wiring.Component):
             shape=layout,
             depth=ADDRESSES,
             init=self._directory,
-            attrs=table_style(self._program.profile),
+            attrs={"ram_style": "logic" if self._program.profile.scarce_ram else "block"},
         )
         port = directory.read_port()
         m.d.comb += port.addr.eq(self.address)

@@ -125,7 +125,8 @@ def _ticks(program: Program, free: set[Slot]) -> Issued:
         [time for time in range(rows.start + 1, rows.stop - WRITE + 2) if (engine, time) in free]
         for engine in range(program.engines)
     ]
-    for count in range(1, len(rows)):
+    counts = range(1, len(rows))
+    for count in counts:
         chosen = {
             (engine, page * length + times[i * len(times) // count])
             for engine, times in enumerate(usable)
@@ -135,8 +136,9 @@ def _ticks(program: Program, free: set[Slot]) -> Issued:
         try:
             return _place(windows, chosen)
         except FitError:
-            continue
-    return _place(windows, set())
+            if count == counts[-1]:
+                raise
+    raise FitError("the program does not fit: a frame is too short for a tick's statements")
 
 
 def _frames(program: Program, steps: Issued, ticks: Issued, free: set[Slot]) -> Issued:

@@ -92,3 +92,12 @@ def update(k: Record, s: Record, error: float, distance_rate: float, blocked: bo
         s.legs_done += 1
         s.leg = IDLE if s.legs_done >= k.legs else leg % ACROSS + 1
     s.busy = s.leg != IDLE
+
+
+def command(s: Record, start: bool, stop: bool) -> bool:
+    """Returns whether a path has begun or ended."""
+    if not (stop or (start and not s["busy"])):
+        return False
+    s["leg"], s["busy"] = (IDLE, False) if stop else (FORWARD, True)
+    s["progress"] = s["pixel"] = s["legs_done"] = 0
+    return True

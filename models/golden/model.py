@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from fmafm.models.blocks.raster import FORWARD, IDLE
+from fmafm.models.blocks import raster
 from fmafm.models.golden.guard import CODE, GUARD, HALTING
 from fmafm.models.golden.loop import Floats, Stream, run
 from fmafm.models.golden.records import (
@@ -64,16 +64,14 @@ class GoldenModel:
         self.guard["silent"] = 0
 
     def _command(self, given: set[str]) -> None:
-        guard, raster = self.guard, self.signals["raster"]
+        guard = self.guard
         if "retract" in given or ("release" in given and not guard["causes"]):
             guard["parked"] = "retract" in given
         if "clear_faults" in given:
             guard["causes"] = 0
         if "clear_flags" in given:
             guard["sticky"] = 0
-        if "stop" in given or ("start" in given and not raster["busy"]):
-            raster["leg"], raster["busy"] = (IDLE, False) if "stop" in given else (FORWARD, True)
-            raster["progress"] = raster["pixel"] = raster["legs_done"] = 0
+        if raster.command(self.signals["raster"], "start" in given, "stop" in given):
             self._pixel_sums[:] = self.signals["pixels"]["index"] = 0
 
     def read(self, name: str) -> float:

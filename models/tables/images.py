@@ -85,7 +85,7 @@ PROFILES = (
             ROWS,
         ),
         ring_words=8192,
-        tables_in_logic=True,
+        scarce_ram=True,
     ),
 )
 

@@ -44,22 +44,23 @@ class Profile:
     blocks: tuple[Block, ...]
     """In the order in which their statements act."""
     ring_words: int
-    tables_in_logic: bool = False
-    """Whether the slow path's tables, and the host's copy of its words, avoid block RAM."""
+    scarce_ram: bool = False
+    """Whether the slow path should spend logic to save block RAM."""
     frames_per_tick: int = 4
     baud: int = 3_000_000
 
     def __post_init__(self) -> None:
         registers = [r for block in self.blocks for r in block.table.values()]
         channels = [(block, c) for block in self.blocks for c in block.channels]
-        for what, names in {
+        named: dict[str, list] = {
             "block": [block.name for block in self.blocks],
             "register": [r.name for r in registers],
             "address": [f"0x{r.address:02X}" for r in registers],
             "channel": [block.outer(c.name) for block, c in channels],
             "place in a row": [c.row for _, c in channels],
             "place in a pixel": [c.pixel for _, c in channels if c.pixel is not None],
-        }.items():
+        }
+        for what, names in named.items():
             once(f"in the {self.image} image, the {what}", names)
 
     @property

@@ -108,10 +108,10 @@ def test_the_hash_does_not_depend_on_the_python(monkeypatch):
     ("name", "counts"),
     [
         ("hdl/guard.py", True),
-        ("hdl/blocks/faults.py", True),
+        ("hdl/blocks/protection.py", True),
         ("boards/converters/serial.py", True),
         ("models/vocabulary/status.py", True),
-        ("models/golden/control.py", False),
+        ("models/blocks/agc.py", False),
         ("boards/flash.py", False),
     ],
 )

@@ -11,6 +11,7 @@ from numpy.polynomial import Polynomial
 from fmafm.cli import main
 from fmafm.driver.advice import advise, advise_tracker, explain, require_stable, rounded
 from fmafm.models.blocks.loop_filter import filter_coefficients
+from fmafm.models.blocks.pll import PLL
 from fmafm.models.design.advisor import pll_loop
 from fmafm.models.design.coefficients import coefficients
 from fmafm.models.design.defaults import resolve
@@ -65,7 +66,7 @@ def test_the_verdict_counts_the_roots_of_the_sampled_loop():
         }
         terms["b1"] *= rng.choice([1, 1, -1])
         terms["b0"] = (terms["b0"] or omega**3 / 10) * rng.choice([1, 1, 1, -1])
-        k = filter_coefficients("pll", 1.0, TURN, a0=omega**2, **terms)
+        k = filter_coefficients(PLL, 1.0, TURN, a0=omega**2, **terms)
         fast = terms["kp"] * rng.integers(2)
         k |= {"range": 1.0, "fast_gain": fast / TURN, "pll_share": k["pll_share"] * (not fast)}
 

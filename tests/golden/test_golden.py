@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from scipy import integrate, signal
 
-from fmafm.hdl.blocks.pll import pll
+from fmafm.models.blocks import agc, distance, loop_filter
 from fmafm.models.blocks.loop_filter import filter_coefficients
-from fmafm.models.golden import control
+from fmafm.models.blocks.pll import PLL
 from fmafm.models.golden.model import GoldenModel
 from fmafm.models.tables.channels import ROW_CHANNELS
 from fmafm.models.tables.images import profile_for
@@ -16,8 +16,8 @@ from fmafm.models.tables.registers import pack
 from fmafm.models.vocabulary.loops import TURN, rate
 
 CENTER, RANGE, LEVEL, DETECTOR = 200e3, 20e3, 0.5, 5e3
-QUIET = 8
-"""Frames of silence, in which the model finds the reciprocal of its level."""
+QUIET = 1
+"""Frames of silence, in which the detector has no gain yet."""
 
 
 @pytest.fixture(params=["icebreaker", "ulx3s"])
@@ -29,7 +29,7 @@ def loop(profile, fast=0.0, **terms):
     """A model whose loop is (`fast` + the filter's terms)/s, with a fixed level."""
     model = GoldenModel(profile)
     terms["kp"] = terms.get("kp", fast)
-    model.write(filter_coefficients("pll", 1 / profile.step_rate, TURN * RANGE, **terms))
+    model.write(filter_coefficients(PLL, 1 / profile.step_rate, TURN * RANGE, **terms))
     model.write(
         {
             "pll_share": float(terms["kp"] != fast),
@@ -54,7 +54,7 @@ def loop(profile, fast=0.0, **terms):
 def play(model, duration, phase, level=LEVEL, offset=0.0):
     """Each channel, and the middle of each frame, for a tone that leads the centre by phase(t)."""
     profile = model.profile
-    start = model.signals["angle"]
+    start = model.signals["pll"]["angle"]
     time = np.arange(round(duration * profile.sample_rate)) / profile.sample_rate
     model.rows.clear()
     model.replay(offset + level * np.sin(TURN * (start + CENTER * time) + phase(time)))
@@ -96,6 +96,22 @@ def test_a_large_step_follows_the_nonlinear_equation(profile, terms):
     )
     assert got["phase"] == pytest.approx(np.sin(solution.y[0]), abs=0.01 * got["phase"].max())
     assert got["shift"] == pytest.approx(shift(solution.y) / TURN, abs=0.01 * step)
+
+
+def test_the_shift_is_the_oscillators_own_frequency(profile):
+    """So it adds up to the oscillator's phase, but for the turns that are still on their way."""
+    model, frames = loop(profile, fast=1.5e5, ki=4e9), 30
+    start, count = model.signals["pll"]["angle"], frames * profile.samples_per_frame
+    time = np.arange(count + profile.samples_per_frame) / profile.sample_rate
+    x = LEVEL * np.sin(TURN * (start + CENTER * time) + 0.3 * np.sin(TURN * 13e3 * time))
+    model.replay(x[: profile.fast_delay - 1])
+    first = model.signals["pll"]["angle"]
+    model.replay(x[profile.fast_delay - 1 :][:count])
+    turned = model.signals["pll"]["angle"] - first - CENTER * frames / profile.frame_rate
+    model.replay(x[-1:])
+    shifts = np.concatenate(model.rows)[QUIET + 1 :, 1 + ROW_CHANNELS.index("shift")]
+    assert len(shifts) == frames and abs(turned - round(turned)) > 0.01
+    assert shifts.sum() * RANGE / profile.frame_rate == pytest.approx(turned - round(turned))
 
 
 def test_static_errors(profile):
@@ -157,9 +173,9 @@ def test_the_filter_is_its_transfer_function():
     """Matched poles leave an error of order (ω·T)², and the integrator lags by half a step."""
     terms = {"kp": 0.1, "ki": 1e-4, "b1": 2e-3, "b0": -1e-5, "a1": 4e-3, "a0": 1e-4}
     model = GoldenModel(profile_for("icebreaker"))
-    model.write(filter_coefficients("pll", 1.0, 1.0, **terms))
+    model.write(filter_coefficients(PLL, 1.0, 1.0, **terms))
     k, s = model.coefficients["pll"], model.signals["pll"]
-    got = [pll.loop_filter(k, s, 1.0)[0] for _ in range(2000)]
+    got = [loop_filter.step(k, s, 1.0)[0] for _ in range(2000)]
     time = np.arange(2000.0)
     _, section = signal.step(([terms["b1"], terms["b0"]], [1, terms["a1"], terms["a0"]]), T=time)
     assert got == pytest.approx(terms["kp"] + terms["ki"] * time + section, abs=1.1 * terms["b1"])
@@ -171,11 +187,11 @@ def test_the_agc_follows_its_differential_equation():
     model = GoldenModel(profile_for("icebreaker"))
     model.write({"agc_mode": 1, "agc_kp": kp, "agc_ki": ki, "amplitude_setpoint": 0.5})
     model.write({"drive_limit": 1})
-    k, s, got = model.coefficients, model.signals, []
+    k, s, amplitude, got = model.coefficients["agc"], model.signals["agc"], 0.0, []
     for _ in range(1000):
-        control.agc(k, s, False)
-        s["amplitude"] += -math.expm1(-decay) * (gain * s["drive"] - s["amplitude"])
-        got.append(s["amplitude"])
+        agc.update(k, s, amplitude, 0.0, False)
+        amplitude += -math.expm1(-decay) * (gain * s["drive"] - amplitude)
+        got.append(amplitude)
 
     def slopes(_, state):
         growth = decay * (gain * state[1] - state[0])
@@ -191,10 +207,9 @@ def test_the_distance_loop_follows_its_differential_equation():
     model = GoldenModel(profile_for("icebreaker"))
     model.write({"z_mode": 1, "distance_kp": kp, "distance_ki": ki, "shift_setpoint": -0.2})
     model.write({"distance_rate": -math.expm1(-corner), "approach_error": 1})
-    k, s, got = model.coefficients, model.signals, []
+    k, s, got = model.coefficients["distance"], model.signals["distance"], []
     for _ in range(1000):
-        s["shift"] = slope * (s["z"] - 0.1) - 0.2
-        control.distance(k, s, control.distance_error(k, s), 0.0, False, False)
+        distance.update(k, s, slope * (s["z"] - 0.1) - 0.2, 0.0, -1.0, False, False)
         got.append(s["z"])
 
     def slopes(_, state):

@@ -11,11 +11,12 @@ import pytest
 
 from fmafm import cli
 from fmafm.boards.build import Build
-from fmafm.hdl.blocks.pll import pll as pll_design
+from fmafm.models.blocks.pll import open_loop
 from fmafm.models.design.defaults import widest_bandwidth
 from fmafm.models.tables.images import profile_for
 from fmafm.models.tables.settings import Settings
 from fmafm.models.vocabulary.forces import shift_noise_density
+from fmafm.models.vocabulary.loops import bandwidth_of
 from fmafm.studies.benchmark import loop as bench_loop
 from fmafm.studies.benchmark import noise as bench_noise
 from fmafm.studies.benchmark import resources as bench_resources
@@ -86,9 +87,9 @@ def test_bandwidth_check_fails(monkeypatch, change):
 def test_prediction_needs_the_images():
     values = Loop.of("model", ICEBREAKER, 100e3, 30e3).values
     plain = {name: value for name, value in values.items() if name != "center"}
-    without = pll_design.bandwidth_of(lambda f: pll_design.open_loop(plain, ICEBREAKER, f), 2e5)
+    without = bandwidth_of(lambda f: open_loop(plain, ICEBREAKER, f), 2e5)
     assert without < 0.95 * 30e3
-    assert np.isfinite(pll_design.open_loop(values, ICEBREAKER, [1e5, 2e5, 5e5])).all()
+    assert np.isfinite(open_loop(values, ICEBREAKER, [1e5, 2e5, 5e5])).all()
 
 
 @pytest.mark.parametrize(("profile", "samples"), [(ICEBREAKER, 1), (ULX3S, 9)])

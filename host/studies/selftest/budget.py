@@ -20,26 +20,44 @@ _LOOP_GAIN = 2
 """The most by which a loop magnifies a bounded error: the area under its |impulse response|."""
 _SLOW_PATH = 1e-6
 """Covers the slow path's 31-bit operands, summed over a record."""
-_START_FRAMES = 4
 _HELD_FRAMES = 4
 
 
-def _timing(profile: Profile, k: Mapping[str, float], model: Mapping[str, Floats]) -> Floats:
-    """In radians, or relative to the amplitude. Zero unless a step has several samples.
+def _newton(level: Floats) -> Floats:
+    """The relative error of the gateware's reciprocal, in the frame that each row tells of.
 
-    Then the normaliser's gain and the amplitude estimate change within a step, where the model's
-    need not. For at most a step, the phase error has the wrong weight and the estimate is stale.
-    The loop forgets that at the pace of its slowest pole.
+    The model divides. The gateware takes one Newton iteration a frame, from a reciprocal of one at
+    the least, and that squares the error. A row's level acts two rows later.
     """
-    if profile.samples_per_step == 1:
-        return np.zeros_like(model["phase"])
-    level = np.log(np.maximum(model["amplitude"], k["level"]))
-    weight = np.abs(np.diff(level, prepend=level[0]) * model["phase"])
-    weight[1:_START_FRAMES] = np.abs(model["phase"][: _START_FRAMES + 1]).max() / 2
-    stale = np.abs(np.diff(model["amplitude"], prepend=0)) / LEVEL * k["amplitude_gain"] / 2
+    errors, previous, error = np.zeros(len(level) + 2), 1.0, 1.0
+    for row, now in enumerate(level):
+        error = errors[row + 2] = min((1 - (1 - error) * now / previous) ** 2, 1 - now)
+        previous = now
+    return errors[:-2]
+
+
+def _kicked(profile: Profile, k: Mapping[str, float], model: Mapping[str, Floats]) -> Floats:
+    """In radians, or relative to the amplitude: what is left of the times when the gain differed.
+
+    It does so by the reciprocal's error. If a step has several samples, the gain and the amplitude
+    estimate also change within a step, where the model's need not: for at most a step, the phase
+    error has the wrong weight and the estimate is stale. The loop forgets all that at the pace of
+    its slowest pole.
+    """
+    level = np.maximum(model["amplitude"], k["coherence"] * model["rectified"]).clip(k["level"], 1)
+    kicks = _newton(level) * maximum_filter1d(np.abs(model["phase"]), 3)
+    if profile.samples_per_step > 1:
+        weight = np.abs(np.diff(np.log(level), prepend=np.log(level[0])) * model["phase"])
+        stale = np.abs(np.diff(model["amplitude"], prepend=0)) / LEVEL * k["amplitude_gain"] / 2
+        kicks += weight / profile.steps_per_frame + stale
     slowest = TURN * k["fast_gain"] * profile.samples_per_frame / ZERO_RATIO
-    kicks = weight / profile.steps_per_frame + stale
     return lfilter([1], [1, -math.exp(-slowest)], kicks)
+
+
+def _early(profile: Profile, k: Mapping[str, float], phase: Floats) -> Floats:
+    """The gateware's Δf has the integral `slow_lag` samples before the oscillator does."""
+    per_sample = k["pll_gain"] * k["pll_integral_rate"] / profile.samples_per_step
+    return profile.slow_lag * per_sample * maximum_filter1d(np.abs(phase), 3)
 
 
 def _integrated(error: Floats, kp: float, ki: float) -> Floats:
@@ -54,15 +72,17 @@ def budget(
     residuals: Mapping[str, Floats],
 ) -> dict[str, Floats]:
     """The largest allowed size of each residual, for a run with the register values `k`."""
-    lsb, timing = 2.0 ** (1 - profile.multiplier_bits), _timing(profile, k, model)
+    lsb, kicked = 2.0 ** (1 - profile.multiplier_bits), _kicked(profile, k, model)
     mixer = _LOOP_GAIN * 2 * _MIXER_LSBS * lsb
     gain_error = lsb / (2 * k["fast_gain"] / LEVEL)
-    phase = mixer / LEVEL + gain_error * np.abs(model["phase"]).max() + timing
-    turning = np.convolve(np.abs(np.diff(model["locked"], prepend=0)), [1, 1, 1], "same")
+    phase = mixer / LEVEL + gain_error * np.abs(model["phase"]).max() + kicked
+    turns = np.diff(model["locked"], prepend=0)
+    late = lfilter(np.ones(2 * profile.frames_per_tick + 1), [1], turns > 0)
+    turning = np.convolve(np.abs(turns), [1, 1, 1], "same") + late
     allowed = {
         "phase": phase,
-        "shift": phase * k["pll_gain"] * (1 + 1 / ZERO_RATIO),
-        "amplitude": mixer + LEVEL * timing,
+        "shift": phase * k["pll_gain"] * (1 + 1 / ZERO_RATIO) + _early(profile, k, model["phase"]),
+        "amplitude": mixer + LEVEL * kicked,
         "rectified": 2 * math.pi * lsb,
         "locked": turning + _SLOW_PATH,
     }

@@ -23,6 +23,8 @@ LEVEL = 0.5
 """The usual amplitude of a record, in full scales."""
 _CARRIER = 0.109375 + 1e-4 * np.pi
 """Turns a sample. No short period, so the oscillator visits the whole sine table."""
+_SILENT_FRAMES = 5
+"""Each record begins with these, in which the gateware finds the reciprocal of the level."""
 _LEAST_FRAMES, _LEAST_SAMPLES = 44, 2400
 
 
@@ -48,7 +50,10 @@ def _loop(profile: Profile) -> dict[str, float]:
     }
     if "jitter" in profile.features:
         values |= {"jitter_divider": 0, "jitter_dither": 0}
-    values |= pll_coefficients(settings, profile, driven=True) | {"pll_mode": 1}
+    values |= pll_coefficients(settings, profile, driven=True) | {
+        "pll_mode": 1,
+        "level": 0.9 * LEVEL,
+    }
     if "afm" in profile.features:
         values |= {"drive_enable": 1, "agc_mode": pack("agc_mode", "manual"), "drive_manual": 0.7}
         values |= {"drive_limit": 0.75, "drive_phase": 0.25, "z_min": -1}
@@ -61,14 +66,23 @@ def _ramp(*points: tuple[float, float]) -> Callable[[Floats], Floats]:
     return lambda t: np.interp(t, times, values)
 
 
+def _record(
+    profile: Profile, center: float, phase: Floats, amplitude: ArrayLike, offset: float = 0.0
+) -> Codes:
+    """Silence, and then a tone that is `phase` ahead of an oscillator at the `center`."""
+    silent = _SILENT_FRAMES * profile.samples_per_frame
+    angle = 2 * np.pi * center * (silent + np.arange(len(phase))) + phase
+    return np.pad(to_codes(np.multiply(amplitude, np.sin(angle)) + offset), (silent, 0))
+
+
 def _jitter(profile: Profile, loop: dict[str, float], frames: int) -> Case:
     """The phase is modulated by 0.1 rad, at about the PLL's bandwidth."""
     settings = Settings().updated({"jitter.window": ROOT_FRAMES / profile.frame_rate})
     settings = resolve_monitor(settings, profile, loop["center"] * profile.sample_rate)
     turn = 2 * np.pi * np.arange(frames * profile.samples_per_frame)
-    angle = loop["center"] * turn + 0.1 * np.sin(0.77 * loop["range"] * turn)
+    phase = 0.1 * np.sin(0.77 * loop["range"] * turn)
     values = loop | monitor_coefficients(settings, profile)
-    return Case("jitter monitor", to_codes(LEVEL * np.sin(angle)), values)
+    return Case("jitter monitor", _record(profile, loop["center"], phase, LEVEL), values)
 
 
 def cases(profile: Profile) -> Iterator[Case]:
@@ -79,9 +93,9 @@ def cases(profile: Profile) -> Iterator[Case]:
 
     def tone(shift: ArrayLike = 0.0, amplitude: ArrayLike = LEVEL, phase: float = 0.0) -> Codes:
         """`shift` is in units of the PLL's range. There is an offset for the DC removal."""
-        advance = loop["center"] + loop["range"] * np.broadcast_to(shift, t.shape)
+        advance = loop["range"] * np.broadcast_to(shift, t.shape)
         angle = 2 * np.pi * (np.cumsum(advance) - advance) + phase
-        return to_codes(np.multiply(amplitude, np.sin(angle)) + 0.01)
+        return _record(profile, loop["center"], angle, amplitude, offset=0.01)
 
     yield Case("lock-in", tone(0.2, phase=1.0), loop)
     yield Case("frequency step", tone(-0.4 * late), loop)

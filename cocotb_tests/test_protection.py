@@ -3,11 +3,13 @@
 import cocotb
 import numpy as np
 from clocked import put
-from routine import LSB, Bench, Routine, on_grid
+from routine import LSB, PROFILE, Bench, Routine, on_grid
 from runner import run_bench
 
 from fmafm.hdl.blocks.protection import lingering, sensor_faults
-from fmafm.models.golden import control
+from fmafm.hdl.slow.terms import Condition
+from fmafm.models.blocks import protection as golden
+from fmafm.models.blocks.protection import PROTECTION
 from fmafm.models.tables.registers import pack
 
 SETTINGS = {"amplitude_min": 0.375, "shift_min": -0.5, "shift_max": 0.25, "flip_margin": 0.125}
@@ -15,24 +17,24 @@ SETTINGS |= {"amplitude_max": 0.75, "limit_frames": 0}
 NAMES = ("amplitude", "shift_low", "shift_high", "flip", "swing")
 
 
-def describe(p, io):
-    faults = sensor_faults(p, io.word("amplitude"), io.word("shift"), io.bit("closing"))
+def describe(io, b):
+    faults = sensor_faults(b, io.word("amplitude"), io.word("shift"), io.bit("closing"))
     for name in NAMES:
         io.show(f"fault_{name}", faults[name])
-    io.show("at_limit", lingering(p, "drive", io.bit("touched")))
+    io.show("at_limit", lingering(b, "drive", Condition(io.wire("touched"))))
 
 
 async def started(dut, **changes):
     put(dut, touched=0)
-    return await Bench.start(dut, SETTINGS | changes)
+    return await Bench.start(dut, [PROTECTION], SETTINGS | changes)
 
 
 async def frame(bench, amplitude=0.5, shift=0.0, closing=False):
-    s = bench.s
-    s["amplitude"], s["shift_filtered"], s["tracking"] = on_grid(amplitude), on_grid(shift), True
     await bench.frame(amplitude=amplitude, shift=shift, closing=closing)
     found = [name for name in NAMES if bench[f"fault_{name}"]]
-    assert pack("protect", *found) == control.faults(bench.k, s, closing)
+    assert pack("protect", *found) == golden.faults(
+        bench.k, bench.s, on_grid(amplitude), on_grid(shift), closing
+    )
     return found
 
 
@@ -78,30 +80,20 @@ async def random_values_over_the_whole_range(dut):
         await frame(bench, *np.clip(rng.uniform(-1.2, 1.2, 2), -1, 1), rng.random() < 0.7)
 
 
-async def linger(bench, touched):
-    """The bench stops just after a boundary, so it shows the frame that is about to run."""
-    await bench.frame(touched=touched)
-    bench.s["drive_at_limit"] = touched
-    control.linger(bench.k, bench.s)
-    assert bench["at_limit"] == bool(bench.s["drive_lingers"])
-    return bench["at_limit"]
-
-
 @cocotb.test()
-@cocotb.parametrize(frames=[-3, 0, 1, 5])
-async def a_limit_lingers_for_its_frames_after_the_last_touch(dut, frames):
-    bench, more = await started(dut, limit_frames=frames), max(frames, 0)
-    assert [await linger(bench, False) for _ in range(3)] == [False] * 3
-    for touches in ([1], [1, 1, 1], [1, *[0] * more, 1]):
-        seen = [await linger(bench, touched) for touched in touches + [0] * (more + 2)]
-        assert seen == [True] * (len(touches) + more) + [False] * 2
+@cocotb.parametrize(frames=[-3, 0, 1, 4, 5, 14])
+async def a_limit_lingers_as_in_the_model_and_under_two_ticks_more(dut, frames):
+    """Each call begins with a boundary, so `touched` counts as the frame before's."""
+    bench, rng = await started(dut, limit_frames=frames), np.random.default_rng(2)
+    slack, seen, modelled = 2 * PROFILE.frames_per_tick, [], []
+    for touched in [False] * slack + list(rng.random(250) < 0.06):
+        await bench.frame(touched=touched)
+        golden.linger(bench.k, bench.s, touched, False)
+        modelled.append(bool(bench.s["drive_at_limit"]))
+        seen.append(bench["at_limit"])
+        assert modelled[-1] <= seen[-1] <= any(modelled[-slack:])
+    assert set(seen[slack:]) == {False, True}
 
 
-@cocotb.test()
-async def random_touches_linger_as_in_the_model(dut):
-    bench, rng = await started(dut, limit_frames=3), np.random.default_rng(2)
-    assert {await linger(bench, rng.random() < 0.2) for _ in range(100)} == {False, True}
-
-
-def test_faults():
-    run_bench(Routine(describe), __name__)
+def test_protection():
+    run_bench(Routine(describe, [PROTECTION]), __name__)

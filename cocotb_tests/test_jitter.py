@@ -7,14 +7,21 @@ from types import SimpleNamespace
 import cocotb
 import numpy as np
 import pytest
-from amaranth import signed
+from amaranth import Signal, signed
 from clocked import put
 from routine import LSB, Bench, Routine
 from runner import run_bench
 
-from fmafm.hdl.blocks.jitter import jitter_monitor
+from fmafm.hdl.blocks.jitter import jitter
+from fmafm.hdl.blocks.rms import rms
+from fmafm.hdl.blocks.tracker import tracker
+from fmafm.models.blocks import jitter as golden
+from fmafm.models.blocks import rms as golden_rms
+from fmafm.models.blocks import tracker as golden_tracker
+from fmafm.models.blocks.jitter import JITTER
 from fmafm.models.blocks.loop_filter import filter_coefficients
-from fmafm.models.golden import jitter as golden
+from fmafm.models.blocks.rms import RMS
+from fmafm.models.blocks.tracker import TRACKER
 from fmafm.models.papers.vanassche import filter_terms
 from fmafm.models.tables.images import profile_for
 from fmafm.models.vocabulary.formats import BOOST
@@ -26,43 +33,48 @@ SQUARES = {"square": 1, "noise": 1, "offset": math.pi**2, "secant": 64}
 """Each word, as a fraction of full scale, times this is four times its mean square."""
 
 
-def describe(p, io):
-    """The setting `bias` stands in for the detector's reciprocal."""
-    p.frame.set(p.state("reciprocal"), p.setting("bias"))
+BLOCKS = (JITTER, RMS, TRACKER)
+
+
+def describe(io, b, estimating, tracking):
+    """The bench's setting stands in for the detector's reciprocal."""
     ports = {name: io.wire(name, signed(31)) for name in ("crossing", "secant", "peak", "offset")}
-    sampler = SimpleNamespace(hit=io.wire("hit"), **ports)
-    monitored = jitter_monitor(p, sampler, io.bit("tracking"))
-    for name, channel in monitored.channels.items():
-        io.show(name, channel)
+    sampler = SimpleNamespace(hit=io.wire("hit"), divider=Signal(), dither=Signal(), **ports)
+    rms(estimating, tracking.s.phase)
+    tracker(tracking, sampler, io.own.k.value, ~io.bit("tracking"))
+    jitter(b, sampler)
+    io.show("jitter", estimating.s.value)
+    for name in ("phase", "span"):
+        io.show(f"jitter_{name}", b.s[name])
     for name in SQUARES:
-        io.show(f"mean_{name}", p.state(f"jitter_{name}"))
-    io.show("alarm", monitored.alarm)
-    io.show("saturated", p.saturated)
+        io.show(f"mean_{name}", (estimating if name == "square" else b).s[name])
+    io.show("alarm", b.flags.alarm)
+    io.show("saturated", b.happened(io.program.saturation))
 
 
 async def start(dut, coupling=0.0, weight=(4 * WINDOW) ** -0.5, threshold=1.0, **terms):
-    settings = filter_coefficients("tracker", 1.0, 1 / 4, **terms or {"kp": 1 / 4}) | {
-        "bias": 1 / (8 * LEVEL * BOOST),
+    settings = filter_coefficients(TRACKER, 1.0, 1 / 4, **terms or {"kp": 1 / 4}) | {
+        "bench_value": 1 / (8 * LEVEL * BOOST),
         "jitter_coupling": coupling,
         "jitter_window": WINDOW,
         "jitter_weight": weight,
         "jitter_threshold": threshold,
     }
     put(dut, hit=0, tracking=1, crossing=0, secant=0, peak=0, offset=0)
-    bench = await Bench.start(dut, settings, PROFILE, stepping=True)
-    bench.s["divisor"], bench.s["tracking"] = LEVEL, 1
-    return bench
+    return await Bench.start(dut, BLOCKS, settings, PROFILE, stepping=True)
 
 
 async def compare(bench, phase):
     """One frame, whose third step has a comparison. The outputs are those of the frame before."""
-    k, s = bench.k, bench.s
-    golden.frame(k, s)
+    s, estimator = bench.ss[TRACKER], (bench.ks[RMS], bench.ss[RMS])
+    golden_rms.update(*estimator)
+    golden.update(bench.k, bench.s, s, *estimator, PROFILE.steps_per_frame)
     s["crossing"], s["secant"] = phase * LEVEL / SECANT, SECANT
     for step in range(PROFILE.steps_per_frame):
         s["hit"] = step == 2
         await bench.step(hit=step == 2, crossing=s["crossing"], secant=SECANT / 8)
-        golden.step(k, s)
+        golden_rms.step(*estimator, s["phase"])
+        golden_tracker.step(bench.ks[TRACKER], s, 1 / LEVEL)
     return bench["jitter_phase"]
 
 
@@ -79,7 +91,7 @@ async def the_deadbeat_tracker_holds_each_phase(dut):
 async def a_type_2_tracker_and_the_coupling_follow_the_golden_model(dut):
     bench = await start(dut, coupling=0.0125, **filter_terms(0.15))
     for phase in 0.2 + np.random.default_rng(2).normal(0, 0.05, 100):
-        assert await compare(bench, phase) == pytest.approx(bench.s["jitter_phase"], abs=1e-6)
+        assert await compare(bench, phase) == pytest.approx(bench.s["phase"], abs=1e-6)
     assert abs(bench.s["phase_mean"] - 0.2) < 0.05
 
 
@@ -93,10 +105,10 @@ async def a_window_gives_rms_span_and_alarm(dut, size):
     for phase in [*noise, 0.0, 0.0, *[3 * size] * WINDOW, *[0.0] * ROOT_FRAMES]:
         seen.append(await compare(bench, phase))
         if len(seen) == WINDOW + ROOT_FRAMES:
-            rms = math.sqrt(np.sum(noise**2) / WINDOW)
-            budget = 4 * WINDOW * 2**-49 / rms / 2 + 8 * LSB * WINDOW**0.5
-            assert bench.plain("jitter") == pytest.approx(rms, abs=budget)
-            assert bench.plain("jitter") == pytest.approx(bench.s["jitter"], abs=budget)
+            wanted = math.sqrt(np.sum(noise**2) / WINDOW)
+            budget = 4 * WINDOW * 2**-49 / wanted / 2 + 8 * LSB * WINDOW**0.5
+            assert bench.plain("jitter") == pytest.approx(wanted, abs=budget)
+            assert bench.plain("jitter") == pytest.approx(bench.ss[RMS]["value"], abs=budget)
             assert bench["jitter_span"] == pytest.approx(np.ptp(noise), rel=1e-5, abs=16 * LSB)
             assert not bench["alarm"]
     assert bench["alarm"]
@@ -131,5 +143,5 @@ async def the_floors_mean_squares_are_in_their_registers_units(dut):
     assert found == pytest.approx(wanted, rel=4 * LSB * WINDOW**0.5 / 0.01)
 
 
-def test_jitter_blocks():
-    run_bench(Routine(describe, PROFILE), __name__)
+def test_jitter():
+    run_bench(Routine(describe, BLOCKS, PROFILE), __name__)

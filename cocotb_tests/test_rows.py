@@ -1,5 +1,7 @@
 """Rows and pixels against sums in exact arithmetic."""
 
+from dataclasses import replace
+
 import cocotb
 import numpy as np
 from routine import PROFILE, Bench, Routine, collect_records
@@ -7,25 +9,33 @@ from runner import run_bench
 
 from fmafm.hdl.blocks.pixels import pixels
 from fmafm.hdl.blocks.rows import rows
-from fmafm.models.tables.channels import PIXEL_CHANNELS, ROW_CHANNELS
+from fmafm.models.blocks.pixels import PIXELS
+from fmafm.models.blocks.raster import RASTER
+from fmafm.models.blocks.rows import ROWS
+from fmafm.models.tables.channels import pixel_channels, row_channels
 from fmafm.models.tables.registers import pack
 from fmafm.models.vocabulary.formats import FULL_SCALE
-from fmafm.models.vocabulary.status import present
 
-IN_ROWS = present(ROW_CHANNELS, PROFILE.features)
-IN_PIXELS = present(PIXEL_CHANNELS, PROFILE.features)
-STILL = {"room": 1, "weight": 0, "ends": 0, "idle": 1, "recording": 0}
+PLACES = {name: channel.row for name, (_, channel) in row_channels(PROFILE.blocks).items()}
+IN_ROWS, IN_PIXELS = tuple(PLACES), tuple(pixel_channels(PROFILE.blocks))
+PATH = replace(RASTER, registers=(), states=("covered",), aliases={})
+"""Stands in for the raster."""
+BLOCKS = (ROWS, PIXELS, PATH)
+STILL = {"room": 1, "weight": 0, "ends": 0, "idle": 1, "across": 0, "recording": 0}
 
 
-def describe(p, io):
+def describe(io, in_rows, in_pixels, path):
     channels = {name: io.word(name) for name in IN_ROWS}
-    io.show("dropped", rows(p, channels, io.bit("room")))
-    pixels(p, channels, io.word("weight"), *map(io.bit, ("ends", "idle", "recording")))
+    placed = {PLACES[name]: x for name, x in channels.items()}
+    io.show("dropped", rows(in_rows, placed, io.bit("room")))
+    path.frame.set(path.s.covered, io.word("weight"))
+    path.publish(**{name: io.bit(name) for name in ("ends", "idle", "across", "recording")})
+    pixels(in_pixels, [channels[name] for name in IN_PIXELS])
 
 
 async def begin(dut, *chosen):
     settings = {"row_channels": pack("row_channels", *chosen), "row_frames": 4, "row_weight": 0.25}
-    bench = await Bench.start(dut, settings)
+    bench = await Bench.start(dut, [ROWS], settings)
     return bench, collect_records(dut), np.random.default_rng(1)
 
 
@@ -84,8 +94,11 @@ async def pixels_are_weighted_and_numbered_along_the_path(dut):
                 bits = {"ends": weight == weights[-1], "idle": 0, "recording": recording}
                 await frame(bench, values, weight=weight / FULL_SCALE, **bits)
             wanted += record(-2 * (index + 1), codes, weights, IN_PIXELS) * recording
+            for ends in (False, True):  # the way to the next line belongs to no pixel
+                between = {"ends": ends, "idle": 0, "across": 1, "recording": 1}
+                await frame(bench, codes[0], weight=0.5 / FULL_SCALE, **between)
     assert records == wanted
 
 
-def test_streams():
-    run_bench(Routine(describe), __name__)
+def test_rows():
+    run_bench(Routine(describe, BLOCKS), __name__)
