@@ -10,7 +10,7 @@ from fmafm.cli import build_app
 from fmafm.models.tables.channels import row_channels
 from fmafm.models.tables.images import BLOCKS
 from fmafm.models.tables.registers import BLOCK_OF, REGISTERS, map_hash
-from fmafm.models.tables.settings import SPECS
+from fmafm.models.tables.settings import SPECS, Settings
 from fmafm.models.vocabulary.formats import RECORD_BITS, WORD_BITS
 from fmafm.models.vocabulary.status import STATUS
 from fmafm.models.vocabulary.units import format_quantity
@@ -51,6 +51,9 @@ def registers() -> str:
         header = ["Address", "Name", "Kind", "Scale", "Unit", "Range", "Reset", "Meaning"]
         rates = " and ".join(f"each {rate.name.lower()}" for rate in block.rates)
         about = f"Part of `{block.feature}`. It runs {rates}."
+        if block.settings:
+            (section,) = (name for name, part in Settings() if isinstance(part, block.settings))
+            about += f" Its physical settings are in [`{section}`](settings.md#{section})."
         text += f"\n## {block.kind}\n\n{about}\n\n{_table(header, rows)}"
     return text + f"\n## Channels\n\n{_channels()}"
 

@@ -1,6 +1,11 @@
-"""The supported boards."""
+"""The supported boards. The board `name` of a profile is `NAME` in the file `name.py` here."""
 
-from fmafm.boards.platforms.icebreaker import ICEBREAKER
-from fmafm.boards.platforms.ulx3s import ULX3S
+import importlib
 
-BOARDS = {"icebreaker": ICEBREAKER, "ulx3s": ULX3S}
+from fmafm.boards.board import Board
+from fmafm.models.tables.images import PROFILES
+
+BOARDS: dict[str, Board] = {
+    name: getattr(importlib.import_module(f"{__name__}.{name}"), name.upper())
+    for name in (profile.board for profile in PROFILES)
+}

@@ -40,7 +40,10 @@ Device = Annotated[
     ),
 ]
 Board = Annotated[
-    str, option("--board", "BOARD", "icebreaker or ulx3s: whose gateware is simulated or built.")
+    str,
+    option(
+        "--board", "BOARD", "Such as icebreaker or ulx3s: whose gateware is simulated or built."
+    ),
 ]
 Sensor = Annotated[
     str | None,

@@ -27,7 +27,8 @@ def _draw(canvas: Figure, outcomes: Sequence[Outcome]) -> None:
         column[-1].set_xlabel("Sample")
         for axis, channel in zip(column, outcome.channels.values(), strict=True):
             n, residual, wrong = channel.samples, channel.device - channel.model, channel.mismatched
-            axis.fill_between(n, -channel.budget, channel.budget, color="0.88", label="Budget")
+            budget = channel.budget.clip(max=1)
+            axis.fill_between(n, -budget, budget, color="0.88", label="Budget")
             axis.plot(n, residual, linewidth=0.7, label="Device − golden model")
             axis.plot(n[wrong], residual[wrong], ".C3", markersize=2, label="Differs from the RTL")
             axis.tick_params(labelsize=7)

@@ -5,13 +5,23 @@ from typing import Any
 from numba import njit
 
 from fmafm.models.vocabulary.block import Block, Rate, Record, integers
-from fmafm.models.vocabulary.register import COUNTER, GAIN, setting, switches
+from fmafm.models.vocabulary.formats import OPERAND_BITS
+from fmafm.models.vocabulary.register import COUNTER, GAIN, INTEGER, Register, Storage, setting
 
 ROWS = Block(
     "row",
     Rate.FRAME,
     registers=(
-        switches(0x40, "channels", "on", "Whether rows are streamed, and with which channels"),
+        Register(
+            "channels",
+            0x40,
+            Storage.SETTING,
+            INTEGER,
+            "",
+            "Whether rows are streamed, and with which channels",
+            bits=OPERAND_BITS,
+            signed=False,
+        ),
         setting(0x41, "frames", COUNTER, "frames", "Length of a row", reset=1),
         setting(0x42, "weight", GAIN, "", "Weight of a frame in a row", reset=1),
     ),

@@ -21,6 +21,8 @@ _LOOP_GAIN = 2
 _SLOW_PATH = 1e-6
 """Covers the slow path's 31-bit operands, summed over a record."""
 _HELD_FRAMES = 4
+_ANY = 1e3
+"""For a flag that may have either value."""
 
 
 def _newton(level: Floats) -> Floats:
@@ -84,7 +86,7 @@ def budget(
         "shift": phase * k["pll_gain"] * (1 + 1 / ZERO_RATIO) + _early(profile, k, model["phase"]),
         "amplitude": mixer + LEVEL * kicked,
         "rectified": 2 * math.pi * lsb,
-        "locked": turning + _SLOW_PATH,
+        "locked": np.where(turning, _ANY, _SLOW_PATH),
     }
     if "afm" in profile.features:
         allowed["drive"] = _integrated(residuals["amplitude"], k["agc_kp"], k["agc_ki"])
