@@ -1,46 +1,118 @@
 """q'' + (ω0/Q)·q' + ω0²·q = ω0²·(g·drive + F/k): one sample period of the virtual microscope.
 
 The free oscillator and the held drive are propagated exactly, and the tip force acts as kicks.
-Everything lives in one flat float64 array, so that a C harness can pass it as a pointer. This file
-names its slots, and `microscope.Microscope` fills them. Lengths are in metres, the deflection q is
-positive away from the sample, and the velocity is kept as p = q'/ω0.
+The state is one flat float64 array, so that a C harness can pass it as a pointer. It starts with a
+`PHYSICS` record, which `microscope.Microscope` fills, and the sample's maps follow. Lengths are in
+metres, the deflection q is positive away from the sample, and the velocity is kept as p = q'/ω0.
 """
 
 import math
+from typing import Any
 
 import numpy as np
-from numba import njit
+from numba import from_dtype, njit
+from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 State = NDArray[np.float64]
+Physics = Any
+"""One `PHYSICS` record, whose fields are attributes."""
 
-# What `advance` changes. SAMPLES counts the calls, and is also the state of the random numbers.
-Q, P, SAMPLES, DETECTOR_NOISE, CLOSEST, PIEZO_X, PIEZO_Y, PIEZO_Z = range(8)
-REST_GAP, VOLTS_SQUARED, FRICTION, NEXT_KICK, NEXT_SCAN = range(8, 13)
-# One sub-step: the free motion, and what a drive of 1 adds if held throughout or from its change.
-Q_FROM_Q, Q_FROM_P, P_FROM_Q, P_FROM_P, Q_HELD, P_HELD, Q_LATE, P_LATE = range(13, 21)
-SUBSTEPS, CHANGE_SUBSTEP, WHOLE_DELAY, SAMPLES_PER_KICK, DRIVE_CODES = range(21, 26)
-# Noise.
-RANDOM_KEY, THERMAL_KICK, NOISE_POLE, NOISE_GAIN = range(26, 30)
-# The detector, in fractions of full scale.
-SIGNAL_FROM_Q, SIGNAL_FROM_P, LEAK, LEAK_DELAY, GAIN, OFFSET, SPIKE, SPIKE_END = range(30, 38)
-SIGNAL_CODES = 38
-# The scanner and the sample.
-SAMPLES_PER_SCAN, PIEZO_STEP, XY_SCALE, Z_SCALE, Z_OFFSET, BIAS_SCALE, CONTACT = range(39, 46)
-ROWS, COLUMNS, ROWS_PER_METRE, COLUMNS_PER_METRE, FRICTION_MAP = range(46, 51)
-FRICTION_EVERYWHERE, FRICTION_PER_MAP, LEAST_GAP, CELL_SCALE = range(51, 55)
-
-DRIVE_LINE, DRIVE_LINE_LENGTH = 56, 128
-"""A ring of past drive values."""
-LAWS, CELLS, CELL_SIZE = DRIVE_LINE + DRIVE_LINE_LENGTH, 512, 9
-"""Cell ⌊r⌋ of r = CELL_SCALE/gap holds three quadratics in r, constant first: the kick of the
-surface force, the kick of the electrostatic force at 1 V, and the friction profile."""
-HEIGHT_MAP = LAWS + CELLS * CELL_SIZE
-
+CELLS = 512
 SCANNER_CODES = 2.0**15
+_DRIVE_LINE_LENGTH = 128
+
+PHYSICS = np.dtype(
+    [
+        # What `advance` changes.
+        ("q", "f8"),
+        ("p", "f8"),
+        ("samples", "i8"),  # counts the calls, and is also the state of the random numbers
+        ("next_kick", "i8"),
+        ("next_scan", "i8"),
+        ("detector_noise", "f8"),
+        ("closest", "f8"),
+        ("piezo_x", "f8"),
+        ("piezo_y", "f8"),
+        ("piezo_z", "f8"),
+        ("rest_gap", "f8"),
+        ("volts_squared", "f8"),
+        ("friction", "f8"),
+        ("drive_line", "f8", _DRIVE_LINE_LENGTH),  # a ring of past drive values
+        # One sub-step of (q, p).
+        ("free", "f8", (2, 2)),  # the free motion
+        ("held", "f8", 2),  # what a drive of 1 adds if it is held throughout
+        ("late", "f8", 2),  # what it adds from the moment when the drive changes
+        ("substeps", "i8"),
+        ("change_substep", "i8"),
+        ("whole_delay", "i8"),
+        ("samples_per_kick", "i8"),
+        ("drive_codes", "f8"),
+        # Noise.
+        ("random_key", "i8"),
+        ("thermal_kick", "f8"),
+        ("noise_pole", "f8"),
+        ("noise_gain", "f8"),
+        # The detector, in fractions of full scale.
+        ("signal_from_q", "f8"),
+        ("signal_from_p", "f8"),
+        ("leak", "f8"),
+        ("leak_delay", "f8"),
+        ("gain", "f8"),
+        ("offset", "f8"),
+        ("spike", "f8"),
+        ("spike_end", "i8"),
+        ("signal_codes", "f8"),
+        # The scanner and the sample.
+        ("samples_per_scan", "i8"),
+        ("piezo_step", "f8"),
+        ("xy_scale", "f8"),
+        ("z_scale", "f8"),
+        ("z_offset", "f8"),
+        ("bias_scale", "f8"),
+        ("contact", "f8"),
+        ("rows", "i8"),
+        ("columns", "i8"),
+        ("rows_per_metre", "f8"),
+        ("columns_per_metre", "f8"),
+        ("friction_map", "i8"),  # where it starts in the state, or 0 if there is none
+        ("friction_everywhere", "f8"),
+        ("friction_per_map", "f8"),
+        # Row ⌊r⌋ of each law is a quadratic in r = cell_scale/gap, with the constant first.
+        ("least_gap", "f8"),
+        ("cell_scale", "f8"),
+        ("surface_kick", "f8", (CELLS, 3)),
+        ("electrostatic_kick", "f8", (CELLS, 3)),  # at 1 V
+        ("friction_profile", "f8", (CELLS, 3)),
+    ],
+    align=True,
+)
+HEIGHT_MAP = PHYSICS.itemsize // 8
+"""Where the height map starts in the state."""
 
 _compiled = njit(cache=True, nogil=True, error_model="numpy")
+_uncounted = njit(cache=True, nogil=True, error_model="numpy", _nrt=False)  # type: ignore[call-overload]
+"""Compiles with no reference counting, which would slow `advance` by up to a quarter."""
 _inlined = njit(inline="always", error_model="numpy")
+
+
+def physics_of(state: State) -> Physics:
+    """The record at the head of `state`. The two share their memory."""
+    return state[:HEIGHT_MAP].view(PHYSICS, np.recarray)[0]
+
+
+def _cast_to_physics(typing_context: Any, state: Any) -> Any:
+    record = from_dtype(PHYSICS)
+
+    def cast(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        array = context.make_array(state)(context, builder, arguments[0])
+        return builder.bitcast(array.data, context.get_value_type(record))
+
+    return record(state), cast
+
+
+_physics_of: Any = intrinsic(_cast_to_physics)
+"""`physics_of` for compiled code. A pointer cast costs nothing; `view` checks at each call."""
 
 
 @_inlined
@@ -76,66 +148,67 @@ def _at(state: State, index: int) -> float:
 
 
 @_inlined
-def _past_drive(state: State, sample: int) -> float:
-    return _at(state, DRIVE_LINE + (sample & (DRIVE_LINE_LENGTH - 1)))
+def _past_drive(s: Physics, sample: int) -> float:
+    return s.drive_line[sample & (_DRIVE_LINE_LENGTH - 1)]
 
 
 @_inlined
-def _quadratic(state: State, first: int, r: float) -> float:
-    return _at(state, first) + _at(state, first + 1) * r + _at(state, first + 2) * (r * r)
+def _quadratic(law: NDArray[np.float64], r: float) -> float:
+    cell = np.uint64(int(r))
+    return law[cell, 0] + law[cell, 1] * r + law[cell, 2] * (r * r)
 
 
 @_compiled
 def read_map(state: State, start: int, x: float, y: float) -> float:
     """The map at `start`, bilinear between pixel centres; beyond them the edge continues."""
-    rows, columns = state[ROWS], state[COLUMNS]
-    row = _clamp((rows - 1) / 2 - y * state[ROWS_PER_METRE], 0.0, rows - 1)
-    column = _clamp((columns - 1) / 2 + x * state[COLUMNS_PER_METRE], 0.0, columns - 1)
+    s = _physics_of(state)
+    last_row, last_column = float(s.rows - 1), float(s.columns - 1)
+    row = _clamp(last_row / 2 - y * s.rows_per_metre, 0.0, last_row)
+    column = _clamp(last_column / 2 + x * s.columns_per_metre, 0.0, last_column)
     down, across = row - int(row), column - int(column)
     right = int(across > 0)
-    top = start + int(row) * int(columns) + int(column)
-    bottom = top + int(columns) * int(down > 0)
+    top = start + int(row) * s.columns + int(column)
+    bottom = top + s.columns * int(down > 0)
     upper = _at(state, top) + across * (_at(state, top + right) - _at(state, top))
     lower = _at(state, bottom) + across * (_at(state, bottom + right) - _at(state, bottom))
     return upper + down * (lower - upper)
 
 
 @_inlined
-def _follow(state: State, piezo: int, command: float, scale: float) -> float:
-    state[piezo] += state[PIEZO_STEP] * (_quantise(command, SCANNER_CODES) * scale - state[piezo])
-    return state[piezo]
+def _follow(s: Physics, position: float, command: float, scale: float) -> float:
+    return position + s.piezo_step * (_quantise(command, SCANNER_CODES) * scale - position)
 
 
 @_inlined
 def _scan(state: State, x: float, y: float, z: float, bias: float) -> None:
     """Move the piezos, and look up the sample under the tip."""
-    x = _follow(state, PIEZO_X, x, state[XY_SCALE])
-    y = _follow(state, PIEZO_Y, y, state[XY_SCALE])
-    z = _follow(state, PIEZO_Z, z, state[Z_SCALE])
-    state[REST_GAP] = z + state[Z_OFFSET] - read_map(state, HEIGHT_MAP, x, y)
-    volts = _quantise(bias, SCANNER_CODES) * state[BIAS_SCALE] - state[CONTACT]
-    state[VOLTS_SQUARED] = volts * volts
-    local = read_map(state, int(state[FRICTION_MAP]), x, y) if state[FRICTION_MAP] else 0.0
-    state[FRICTION] = state[FRICTION_EVERYWHERE] + state[FRICTION_PER_MAP] * local
+    s = _physics_of(state)
+    x = s.piezo_x = _follow(s, s.piezo_x, x, s.xy_scale)
+    y = s.piezo_y = _follow(s, s.piezo_y, y, s.xy_scale)
+    z = s.piezo_z = _follow(s, s.piezo_z, z, s.z_scale)
+    s.rest_gap = z + s.z_offset - read_map(state, HEIGHT_MAP, x, y)
+    volts = _quantise(bias, SCANNER_CODES) * s.bias_scale - s.contact
+    s.volts_squared = volts * volts
+    local = read_map(state, s.friction_map, x, y) if s.friction_map else 0.0
+    s.friction = s.friction_everywhere + s.friction_per_map * local
 
 
 @_inlined
-def _kick(state: State, q: float, p: float) -> float:
+def _kick(s: Physics, q: float, p: float) -> float:
     """The velocity after one kick. Inside the crash gap the forces stay as they are at it."""
-    gap = state[REST_GAP] + q
-    if gap < state[CLOSEST]:
-        state[CLOSEST] = gap
-    r = state[CELL_SCALE] / (gap if gap > state[LEAST_GAP] else state[LEAST_GAP])
-    cell = LAWS + CELL_SIZE * int(r)
-    if state[FRICTION]:
-        decay = min(state[FRICTION] * _quadratic(state, cell + 6, r), 1.0)
+    gap = s.rest_gap + q
+    if gap < s.closest:
+        s.closest = gap
+    r = s.cell_scale / (gap if gap > s.least_gap else s.least_gap)
+    if s.friction:
+        decay = min(s.friction * _quadratic(s.friction_profile, r), 1.0)
         p -= (p * decay) * (1 - 0.5 * decay)
-    if state[VOLTS_SQUARED]:
-        p += state[VOLTS_SQUARED] * _quadratic(state, cell + 3, r)
-    return p + _quadratic(state, cell, r)
+    if s.volts_squared:
+        p += s.volts_squared * _quadratic(s.electrostatic_kick, r)
+    return p + _quadratic(s.surface_kick, r)
 
 
-@_compiled
+@_uncounted
 def advance(state: State, drive: float, x: float, y: float, z: float, bias: float) -> float:
     """Advance one sample period Ts, and return the converter's reading at its end.
 
@@ -143,46 +216,45 @@ def advance(state: State, drive: float, x: float, y: float, z: float, bias: floa
     and saturated to [−1, 1). z = +1 is retracted. The drive of call n acts for one period from
     n·Ts + delay, and call n returns the deflection at (n + 1)·Ts.
     """
-    now = state[SAMPLES]
-    sample = int(now)
-    state[SAMPLES] = now + 1
-    slot = np.uint64(DRIVE_LINE + (sample & (DRIVE_LINE_LENGTH - 1)))
-    state[slot] = _quantise(drive, state[DRIVE_CODES])
-    if now >= state[NEXT_SCAN]:
-        state[NEXT_SCAN] = now + state[SAMPLES_PER_SCAN]
+    s = _physics_of(state)
+    sample = s.samples
+    s.samples = sample + 1
+    s.drive_line[sample & (_DRIVE_LINE_LENGTH - 1)] = _quantise(drive, s.drive_codes)
+    if sample >= s.next_scan:
+        s.next_scan = sample + s.samples_per_scan
         _scan(state, x, y, z, bias)
 
-    q, p = state[Q], state[P]
-    counter = int(state[RANDOM_KEY]) + 2 * sample
-    kicking = now >= state[NEXT_KICK]
+    q, p = s.q, s.p
+    counter = s.random_key + 2 * sample
+    kicking = sample >= s.next_kick
     if kicking:
-        state[NEXT_KICK] = now + state[SAMPLES_PER_KICK]
-        p += state[THERMAL_KICK] * _noise(counter)
-    arriving = sample - int(state[WHOLE_DELAY])
-    held, new = _past_drive(state, arriving - 1), _past_drive(state, arriving)
-    for substep in range(int(state[SUBSTEPS])):
-        q_driven, p_driven = state[Q_HELD] * held, state[P_HELD] * held
-        if substep == int(state[CHANGE_SUBSTEP]):
-            q_driven += state[Q_LATE] * (new - held)
-            p_driven += state[P_LATE] * (new - held)
+        s.next_kick = sample + s.samples_per_kick
+        p += s.thermal_kick * _noise(counter)
+    arriving = sample - s.whole_delay
+    held, new = _past_drive(s, arriving - 1), _past_drive(s, arriving)
+    for substep in range(s.substeps):
+        q_driven, p_driven = s.held[0] * held, s.held[1] * held
+        if substep == s.change_substep:
+            q_driven += s.late[0] * (new - held)
+            p_driven += s.late[1] * (new - held)
             held = new
         if kicking:
-            p = _kick(state, q, p)
+            p = _kick(s, q, p)
         q, p = (
-            q_driven + state[Q_FROM_Q] * q + state[Q_FROM_P] * p,
-            p_driven + state[P_FROM_Q] * q + state[P_FROM_P] * p,
+            q_driven + s.free[0, 0] * q + s.free[0, 1] * p,
+            p_driven + s.free[1, 0] * q + s.free[1, 1] * p,
         )
-    state[Q], state[P] = q, p
+    s.q, s.p = q, p
 
-    signal = state[SIGNAL_FROM_Q] * q + state[SIGNAL_FROM_P] * p
-    if state[LEAK]:
-        whole = int(state[LEAK_DELAY])
-        later, earlier = _past_drive(state, sample - whole), _past_drive(state, sample - whole - 1)
-        signal += state[LEAK] * (later + (state[LEAK_DELAY] - whole) * (earlier - later))
-    noise = state[NOISE_POLE] * state[DETECTOR_NOISE] + state[NOISE_GAIN] * _noise(counter + 1)
-    state[DETECTOR_NOISE] = noise
-    spike = state[SPIKE] if now < state[SPIKE_END] else 0.0
-    return _quantise(state[GAIN] * signal + (noise + state[OFFSET] + spike), state[SIGNAL_CODES])
+    signal = s.signal_from_q * q + s.signal_from_p * p
+    if s.leak:
+        whole = int(s.leak_delay)
+        later, earlier = _past_drive(s, sample - whole), _past_drive(s, sample - whole - 1)
+        signal += s.leak * (later + (s.leak_delay - whole) * (earlier - later))
+    noise = s.noise_pole * s.detector_noise + s.noise_gain * _noise(counter + 1)
+    s.detector_noise = noise
+    spike = s.spike if sample < s.spike_end else 0.0
+    return _quantise(s.gain * signal + (noise + s.offset + spike), s.signal_codes)
 
 
 @_compiled

@@ -62,13 +62,14 @@ class Microscope:
         if sample.dissipation is not None:
             maps.append(sample.dissipation)
         self.state: State = np.concatenate([np.zeros(dyn.HEIGHT_MAP), *(m.ravel() for m in maps)])
+        self.physics = dyn.physics_of(self.state)
 
         kicks = forces.points_per_cycle(_KICK_GAP, self.sensor.amplitude, _KICK_E_FOLDS)
         kicks_per_sample = kicks * self.sensor.f0 * self._period
-        self.state[dyn.SUBSTEPS] = math.ceil(kicks_per_sample)
-        self.state[dyn.SAMPLES_PER_KICK] = max(1, math.floor(1 / kicks_per_sample))
-        self.state[dyn.DRIVE_CODES] = 2.0 ** (profile.dac_bits - 1)
-        self.state[dyn.SIGNAL_CODES] = 2.0 ** (profile.adc_bits - 1)
+        self.physics.substeps = math.ceil(kicks_per_sample)
+        self.physics.samples_per_kick = max(1, math.floor(1 / kicks_per_sample))
+        self.physics.drive_codes = 2.0 ** (profile.dac_bits - 1)
+        self.physics.signal_codes = 2.0 ** (profile.adc_bits - 1)
         self._set_oscillator()
         self._set_forces()
         self._set_detector()
@@ -85,24 +86,24 @@ class Microscope:
     @property
     def time(self) -> float:
         """Simulated seconds since the start."""
-        return float(self.state[dyn.SAMPLES] * self._period)
+        return float(self.physics.samples * self._period)
 
     @property
     def position(self) -> tuple[float, float, float]:
         """X, Y and Z of the piezos in metres, after their lag."""
-        x, y, z = self.state[dyn.PIEZO_X : dyn.PIEZO_Z + 1].tolist()
-        return x, y, z
+        physics = self.physics
+        return float(physics.piezo_x), float(physics.piezo_y), float(physics.piezo_z)
 
     @property
     def amplitude(self) -> float:
         """The true peak amplitude now, in metres, with any static deflection."""
-        return math.hypot(self.state[dyn.Q], self.state[dyn.P])
+        return math.hypot(self.physics.q, self.physics.p)
 
     @property
     def rest_gap(self) -> float:
         """From the surface under the tip to the tip's rest position, in metres."""
         x, y, z = self.position
-        return z + float(self.state[dyn.Z_OFFSET]) - self.surface_height(x, y)
+        return z + float(self.physics.z_offset) - self.surface_height(x, y)
 
     @property
     def gap(self) -> float:
@@ -112,7 +113,7 @@ class Microscope:
     @property
     def closest_approach(self) -> float:
         """The least distance there has been between tip and surface, in metres."""
-        return float(self.state[dyn.CLOSEST])
+        return float(self.physics.closest)
 
     @property
     def crashed(self) -> bool:
@@ -120,7 +121,7 @@ class Microscope:
 
     def reset_closest_approach(self) -> None:
         """Start `closest_approach`, and so `crashed`, afresh."""
-        self.state[dyn.CLOSEST] = self.rest_gap + self.state[dyn.Q]
+        self.physics.closest = self.rest_gap + self.physics.q
 
     def surface_height(self, x: float, y: float) -> float:
         """The height above the sample's mid-height at (x, y), all in metres."""
@@ -128,11 +129,11 @@ class Microscope:
 
     def move_coarse(self, distance: float) -> None:
         """Step the coarse motor by `distance` metres. Positive is away from the sample, like Z."""
-        self.state[dyn.Z_OFFSET] += distance
+        self.physics.z_offset += distance
 
     def set_detector_gain(self, gain: float) -> None:
         """Scale the deflection signal: 1 is healthy, and a large gain clips the converter."""
-        self.state[dyn.GAIN] = gain
+        self.physics.gain = gain
 
     def lose_signal(self) -> None:
         """Leave only the detector's noise and offset, until `set_detector_gain`."""
@@ -141,8 +142,8 @@ class Microscope:
     def spike(self, size: float = 1.0, duration: float = 0.0) -> None:
         """Add `size` of full scale to the signal for `duration` seconds, or for one sample."""
         samples = max(1, round(duration / self._period))
-        self.state[dyn.SPIKE] = size
-        self.state[dyn.SPIKE_END] = self.state[dyn.SAMPLES] + samples
+        self.physics.spike = size
+        self.physics.spike_end = self.physics.samples + samples
 
     def jump_frequency(self, shift: float) -> None:
         """Move the true f0 by `shift` hertz, as a change of mass would."""
@@ -151,75 +152,77 @@ class Microscope:
         self._set_forces()
 
     def _set_oscillator(self) -> None:
-        state, sensor = self.state, self.sensor
-        substeps = state[dyn.SUBSTEPS]
+        physics, sensor = self.physics, self.sensor
+        substeps = physics.substeps
         angle = 2 * math.pi * sensor.f0 * self._period / substeps
         whole, fraction = divmod(self._delay, 1)
         change, early = divmod(fraction * substeps, 1)
         free = _free_motion(angle, sensor.quality)
         late = _free_motion(angle * (1 - early), sensor.quality)
         # A held drive moves the point of rest to g·drive, and the motion about that point is free.
-        held = [sensor.drive_scale * ((1, 0) - motion[:, 0]) for motion in (free, late)]
-        state[dyn.Q_FROM_Q : dyn.P_LATE + 1] = np.concatenate([free.ravel(), *held])
-        state[dyn.WHOLE_DELAY], state[dyn.CHANGE_SUBSTEP] = whole, change
+        physics.free = free
+        physics.held = sensor.drive_scale * ((1, 0) - free[:, 0])
+        physics.late = sensor.drive_scale * ((1, 0) - late[:, 0])
+        physics.whole_delay, physics.change_substep = int(whole), int(change)
 
     def _set_forces(self) -> None:
-        state, sensor, virtual = self.state, self.sensor, self.virtual
+        physics, sensor, virtual = self.physics, self.sensor, self.virtual
         omega = 2 * math.pi * sensor.f0
-        interval = self._period * state[dyn.SAMPLES_PER_KICK]
+        interval = self._period * physics.samples_per_kick
         # Equipartition: the kicks restore what the damping takes from a mean square of kB·T/k.
         mean_square = forces.BOLTZMANN * virtual.temperature / sensor.stiffness
-        state[dyn.THERMAL_KICK] = math.sqrt(2 * mean_square * omega * interval / sensor.quality)
+        physics.thermal_kick = math.sqrt(2 * mean_square * omega * interval / sensor.quality)
 
-        kick_per_newton = omega * interval / state[dyn.SUBSTEPS] / sensor.stiffness
-        state[dyn.LEAST_GAP] = forces.CRASH_GAP
-        state[dyn.CELL_SCALE] = forces.CRASH_GAP * (dyn.CELLS - 0.5)
+        kick_per_newton = omega * interval / physics.substeps / sensor.stiffness
+        physics.least_gap = forces.CRASH_GAP
+        physics.cell_scale = forces.CRASH_GAP * (dyn.CELLS - 0.5)
         nodes = np.arange(dyn.CELLS)[:, None] + (1 + np.cos(np.radians([30, 90, 150]))) / 2
-        gaps = state[dyn.CELL_SCALE] / nodes
+        gaps = physics.cell_scale / nodes
         laws = [
             kick_per_newton * forces.surface_force(gaps, virtual),
             kick_per_newton * forces.electrostatic_force(gaps, virtual),
             forces.friction_profile(gaps),
         ]
         quadratics = np.linalg.solve(nodes[..., None] ** np.arange(3), np.stack(laws, axis=-1))
-        state[dyn.LAWS : dyn.HEIGHT_MAP] = quadratics.transpose(0, 2, 1).ravel()
+        by_law = quadratics.transpose(2, 0, 1)
+        physics.surface_kick, physics.electrostatic_kick, physics.friction_profile = by_law
 
         per_joule = kick_per_newton * omega / forces.friction_loss(forces.LOSS_DISTANCE, sensor)
-        state[dyn.FRICTION_EVERYWHERE] = per_joule * virtual.energy_loss
-        state[dyn.FRICTION_PER_MAP] = per_joule * forces.intrinsic_loss(sensor)
+        physics.friction_everywhere = per_joule * virtual.energy_loss
+        physics.friction_per_map = per_joule * forces.intrinsic_loss(sensor)
 
     def _set_detector(self) -> None:
-        state, sensor, virtual = self.state, self.sensor, self.virtual
-        state[dyn.SIGNAL_FROM_Q] = math.cos(virtual.phase) / sensor.full_scale
-        state[dyn.SIGNAL_FROM_P] = -math.sin(virtual.phase) / sensor.full_scale
+        physics, sensor, virtual = self.physics, self.sensor, self.virtual
+        physics.signal_from_q = math.cos(virtual.phase) / sensor.full_scale
+        physics.signal_from_p = -math.sin(virtual.phase) / sensor.full_scale
         peak = sensor.quality * sensor.drive_scale / sensor.full_scale
-        state[dyn.LEAK] = virtual.feedthrough * peak
+        physics.leak = virtual.feedthrough * peak
         # A held value stands for the middle of its period, and the reading is one period on.
-        state[dyn.LEAK_DELAY] = max(self._delay - 0.5, 0)
-        state[dyn.GAIN], state[dyn.OFFSET] = 1.0, virtual.offset
+        physics.leak_delay = max(self._delay - 0.5, 0)
+        physics.gain, physics.offset = 1.0, virtual.offset
 
         angle = 2 * math.pi * sensor.f0 * self._period
         pole = math.exp(-_NOISE_CORNER * angle)
         white = virtual.detector_noise / sensor.full_scale / math.sqrt(2 * self._period)
-        state[dyn.NOISE_POLE] = pole
-        state[dyn.NOISE_GAIN] = white * abs(1 - pole * cmath.exp(-1j * angle))
-        state[dyn.RANDOM_KEY] = np.random.default_rng(virtual.seed).integers(2**52)
+        physics.noise_pole = pole
+        physics.noise_gain = white * abs(1 - pole * cmath.exp(-1j * angle))
+        physics.random_key = np.random.default_rng(virtual.seed).integers(2**52)
 
     def _set_scanner(self, settings: Settings) -> None:
-        state, scanner, sample = self.state, settings.scanner, self.sample
-        state[dyn.SAMPLES_PER_SCAN] = max(1, round(1 / (_SCAN_RATE * self._period)))
-        interval = state[dyn.SAMPLES_PER_SCAN] * self._period
-        state[dyn.PIEZO_STEP] = -math.expm1(-2 * math.pi * self.virtual.piezo_bandwidth * interval)
-        state[dyn.XY_SCALE], state[dyn.Z_SCALE] = scanner.xy_range / 2, scanner.z_range / 2
-        state[dyn.PIEZO_Z] = state[dyn.Z_SCALE] * (1 - 1 / dyn.SCANNER_CODES)
-        state[dyn.Z_OFFSET] = self.sensor.amplitude
-        state[dyn.BIAS_SCALE] = scanner.bias_range / 2
-        state[dyn.CONTACT] = self.virtual.contact_potential
+        physics, scanner, sample = self.physics, settings.scanner, self.sample
+        physics.samples_per_scan = max(1, round(1 / (_SCAN_RATE * self._period)))
+        interval = physics.samples_per_scan * self._period
+        physics.piezo_step = -math.expm1(-2 * math.pi * self.virtual.piezo_bandwidth * interval)
+        physics.xy_scale, physics.z_scale = scanner.xy_range / 2, scanner.z_range / 2
+        physics.piezo_z = physics.z_scale * (1 - 1 / dyn.SCANNER_CODES)
+        physics.z_offset = self.sensor.amplitude
+        physics.bias_scale = scanner.bias_range / 2
+        physics.contact = self.virtual.contact_potential
         rows, columns = sample.height.shape
-        state[dyn.ROWS], state[dyn.ROWS_PER_METRE] = rows, rows / sample.length_m
-        state[dyn.COLUMNS], state[dyn.COLUMNS_PER_METRE] = columns, columns / sample.width_m
+        physics.rows, physics.rows_per_metre = rows, rows / sample.length_m
+        physics.columns, physics.columns_per_metre = columns, columns / sample.width_m
         if sample.dissipation is not None:
-            state[dyn.FRICTION_MAP] = dyn.HEIGHT_MAP + sample.height.size
+            physics.friction_map = dyn.HEIGHT_MAP + sample.height.size
 
 
 def _free_motion(angle: float, quality: float) -> State:

@@ -26,7 +26,6 @@ from fmafm.models.design.jitter import (
 from fmafm.models.papers import vanassche
 from fmafm.models.tables.images import profile_for
 from fmafm.models.tables.settings import Settings
-from fmafm.models.virtual import dynamics
 from fmafm.models.virtual.clock import Clock
 from fmafm.models.vocabulary.errors import DeviceError, InputError
 from fmafm.sim.twin import PLANT, Twin
@@ -237,7 +236,7 @@ def test_the_sensors_jitter_is_its_detectors_noise(device):
     with fmafm.connect(device, board="ulx3s", settings=settings) as afm:
         found = afm.jitter(oscillation=True, duration="20 ms")
         streamed = afm.record("4 ms", columns=["jitter_rms_s"])["jitter_rms_s"]
-        gain, pole = afm.virtual.state[[dynamics.NOISE_GAIN, dynamics.NOISE_POLE]]
+        gain, pole = afm.virtual.physics.noise_gain, afm.virtual.physics.noise_pole
     noise = gain / math.sqrt(1 - pole**2) / (2e5 * np.pi * 0.5)
     assert found.reading_s / noise == pytest.approx(1, abs=0.1)
     assert found.floor_s / noise == pytest.approx(1, abs=0.15)

@@ -10,7 +10,6 @@ from scipy.signal import welch
 
 from fmafm.models.tables.images import profile_for
 from fmafm.models.tables.settings import Settings
-from fmafm.models.virtual import dynamics
 from fmafm.models.virtual.dynamics import advance
 from fmafm.models.virtual.microscope import Microscope
 from fmafm.models.virtual.samples import Sample, builtin_sample
@@ -34,8 +33,8 @@ def release(microscope, d, phase=0.0):
     """Set the tip swinging at its amplitude with closest approach `d`, while Z stays retracted."""
     amplitude = microscope.sensor.amplitude
     microscope.move_coarse(d + amplitude - microscope.rest_gap)
-    microscope.state[dynamics.Q] = amplitude * math.cos(phase)
-    microscope.state[dynamics.P] = -amplitude * math.sin(phase)
+    microscope.physics.q = amplitude * math.cos(phase)
+    microscope.physics.p = -amplitude * math.sin(phase)
     microscope.reset_closest_approach()
 
 
