@@ -1,18 +1,14 @@
 """SLIP framing (RFC 1055) and CRC-32, for one direction at a time."""
 
 from enum import Enum
-from functools import reduce
-from operator import xor
 from typing import Any
 
 from amaranth import Module, Mux, Signal, Value
 from amaranth.lib import data, stream, wiring
+from amaranth.lib.crc.catalog import CRC32_ISO_HDLC
 from amaranth.lib.wiring import In, Out
 
 END, ESC, ESC_END, ESC_ESC = 0xC0, 0xDB, 0xDC, 0xDD
-POLYNOMIAL = 0xEDB88320
-CRC_START = 0xFFFFFFFF
-CRC_RESIDUE = 0xDEBB20E3  # the register after any message followed by its own checksum
 
 
 class Token(Enum):
@@ -26,17 +22,8 @@ class Token(Enum):
 SYMBOL = data.StructLayout({"byte": 8, "token": Token})
 
 
-def _remainder(byte: Value) -> Value:
-    """byte·x³² mod the polynomial, bits reflected: the sum of one constant for each bit set."""
-    terms, constant = [], POLYNOMIAL
-    for bit in reversed(range(8)):
-        terms.append(Mux(byte[bit], constant, 0))
-        constant = (constant >> 1) ^ (POLYNOMIAL if constant & 1 else 0)
-    return reduce(xor, terms)
-
-
 class Framer(wiring.Component):
-    """crc ← (crc >> 8) ⊕ remainder(crc ⊕ byte), zlib's CRC-32, over the unescaped bytes.
+    """Escapes and unescapes frames, and computes zlib's CRC-32 over the unescaped bytes.
 
     While `listen` is high it takes a byte a clock from `rx`. One clock later `strobe` marks an
     unescaped `byte`, or `ended` marks an END. With `ended`, `good` says that the frame was heard
@@ -57,7 +44,7 @@ class Framer(wiring.Component):
                 "send": In(stream.Signature(SYMBOL)),
             }
         )
-        self.crc = Signal(32, init=CRC_START)
+        self.checksum = CRC32_ISO_HDLC(data_width=8).create()
         self.escaped = Signal()  # the last byte heard was ESC
         self.spoiled = Signal(init=1)  # the frame being heard has lost a byte or has a bad escape
         self.whole = Signal()  # the frame that has just ended was not spoiled
@@ -69,17 +56,18 @@ class Framer(wiring.Component):
         m.d.sync += [self.strobe.eq(0), self.ended.eq(0)]
         self._receiver(m)
         restart = self._sender(m)
-        with m.If(self.ended | restart):
-            m.d.sync += self.crc.eq(CRC_START)
-        with m.Elif(self.strobe):
-            # A byte of the checksum only shifts the register.
-            folded = Mux(self.is_checksum, 0, self.crc[:8] ^ self.byte)
-            m.d.sync += self.crc.eq(self.crc[8:] ^ _remainder(folded))
+        m.submodules.checksum = checksum = self.checksum
+        m.d.comb += [
+            checksum.start.eq(self.ended | restart),
+            checksum.valid.eq(self.strobe),
+            # A checksum byte, inverted, cancels the register's low byte, so the rest shift down.
+            checksum.data.eq(Mux(self.is_checksum, ~self.byte, self.byte)),
+        ]
         return m
 
     def _receiver(self, m: Module) -> None:
         heard = self.rx.payload
-        m.d.comb += [self.rx.ready.eq(1), self.good.eq(self.whole & (self.crc == CRC_RESIDUE))]
+        m.d.comb += [self.rx.ready.eq(1), self.good.eq(self.whole & self.checksum.match_detected)]
         with m.If(~self.listen):
             m.d.sync += self.spoiled.eq(1)
         with m.Elif(self.rx.valid):
@@ -116,7 +104,9 @@ class Framer(wiring.Component):
 
         with m.If(taken):
             m.d.sync += [
-                self.byte.eq(Mux(symbol.token == Token.CHECKSUM, ~self.crc[:8], symbol.byte)),
+                self.byte.eq(
+                    Mux(symbol.token == Token.CHECKSUM, self.checksum.crc[:8], symbol.byte)
+                ),
                 self.is_checksum.eq(symbol.token == Token.CHECKSUM),
                 is_end.eq(symbol.token == Token.END),
                 self.strobe.eq(symbol.token != Token.END),

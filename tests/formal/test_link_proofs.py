@@ -6,6 +6,7 @@ import pytest
 from amaranth import Array, Cat, Const, Module, Mux, ResetSignal, Signal
 from amaranth.hdl import Assert, Assume, Cover
 from amaranth.lib import wiring
+from amaranth.lib.crc.catalog import CRC32_ISCSI
 from prover import Refuted, past, prove
 
 from fmafm.driver.protocol import encode_frame
@@ -106,7 +107,7 @@ class OnlyGoodFramesAct(Harness):
         # The rest only makes these inductive.
         with m.If(idle & was_idle & past(m, ~link.framer.spoiled)):
             m.d.comb += [
-                Assert((link.framer.crc == listener.crc) & ~listener.bad),
+                Assert((link.framer.checksum.crc == ~listener.crc) & ~listener.bad),
                 Assert(past(m, link.framer.escaped) == listener.escaped),
                 Assert((size == listener.size) & (size <= 1025)),
                 Assert((stored == listener.watched) | (place >= size) | (size > 1024)),
@@ -241,6 +242,6 @@ def test_a_listening_link_takes_the_next_request_from_any_state():
 
 
 def test_a_wrong_checksum_in_the_gateware_is_refuted(monkeypatch, tmp_path):
-    monkeypatch.setattr(framer, "CRC_RESIDUE", framer.CRC_RESIDUE ^ 1)
+    monkeypatch.setattr(framer, "CRC32_ISO_HDLC", CRC32_ISCSI)
     with pytest.raises(Refuted, match="proof failed"):
         prove(OnlyGoodFramesAct(), depth=4, cover_depth=16, folder=tmp_path)
