@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import re
 import weakref
 from importlib import resources
 from typing import Any
@@ -28,6 +29,11 @@ ROUND_TRIP = 0.5e-3
 _SHORT_REQUEST = 128
 _PATIENCE = 200_000
 _REPLY_BYTES = 1 << 15
+
+_REGISTER = re.compile(r"  (always @\(posedge \S+ ?\))\n    (\w+|\\\S+ ) <= (\\\$\d+ );\n")
+_NEXT_VALUE = re.compile(
+    r"  always @\* begin\n    if \(.*\) begin end\n(    (\\\$\d+ ) = .*\n(?:    .*\n)*)  end\n"
+)
 
 
 @numba.cfunc(PLANT, cache=True)
@@ -63,10 +69,37 @@ class _Simulated(Core):
         return m
 
 
+def with_clocked_logic(verilog: str) -> str:
+    """Amaranth's Verilog, with the logic of each register moved into its clocked block.
+
+    Amaranth works out a register's next value in an `always @*` block, which Verilator evaluates
+    and stores on every clock. In the clocked block, a branch that is not taken costs nothing.
+    """
+    return "endmodule\n".join(_clock_module(module) for module in verilog.split("endmodule\n"))
+
+
+def _clock_module(text: str) -> str:
+    registers = {match[3]: match for match in _REGISTER.finditer(text)}
+    for block in _NEXT_VALUE.finditer(text):
+        body, following = block.groups()
+        if following not in registers:
+            continue
+        register = registers[following]
+        clocked, name = register[1], register[2]
+        body, assigned = re.subn(rf"({re.escape(following)}\S*) = ", r"\1 <= ", body)
+        # Besides its assignments, only its declaration and its register may name the next value.
+        if text.count(following) == assigned + 2 and " = " not in body:
+            body = body.replace(following, name).removeprefix(f"    {name} <= {name};\n")
+            text = text.replace(register[0], "")
+            text = text.replace(block[0], f"  {clocked} begin\n{body}  end\n")
+    return text
+
+
 @functools.cache
 def _library(profile: Profile) -> ctypes.CDLL:
+    verilog = with_clocked_logic(to_verilog(_Simulated(profile), "core"))
     # With both edges active, a clock costs one evaluation of the model and not two.
-    verilog = to_verilog(_Simulated(profile), "core").replace("@(posedge ", "@(edge ")
+    verilog = verilog.replace("@(posedge ", "@(edge ")
     harness = resources.files(__package__).joinpath("twin.cpp").read_text(encoding="utf-8")
     sources = {"core.v": verilog, "twin.cpp": harness}
     # Vectorising the model's byte-wide stores stalls the loads that follow them.
