@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import pytest
 import typer
-from amaranth import Value
+from amaranth import Fragment, Value
 
 import fmafm
 from fmafm.cli import build_app
@@ -103,6 +103,7 @@ def test_an_old_call_binds_and_means_the_same(line: str, examples: dict[str, Any
 
 def test_the_pll_keeps_its_ports() -> None:
     pll = fmafm.PLL(sample_rate=1e6, center=100e3, bandwidth=1e3)
+    Fragment.get(pll, None)
     ports = {
         ".".join(path): [port.flow.name, repr(Value.cast(value).shape())]
         for path, port, value in pll.signature.flatten(pll)
