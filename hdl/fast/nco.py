@@ -5,8 +5,7 @@ from amaranth.lib import wiring
 from amaranth.lib.wiring import In, Out
 
 from fmafm.hdl.fast.sine import Sine
-from fmafm.hdl.fast.timing import Slots, aligned
-from fmafm.models.vocabulary.profile import Profile
+from fmafm.hdl.fast.timing import Sizes, Slots, aligned
 
 # Slots, counted from a sample's arrival. Those of one unit differ modulo 3.
 SIN, COS, DRIVE = 0, 1, 17
@@ -22,7 +21,7 @@ class NCO(wiring.Component):
     cos φ[n] at `COS` + `LOOKUP`, and sin(newest φ + offset) at `DRIVE` + `LOOKUP`.
     """
 
-    def __init__(self, profile: Profile) -> None:
+    def __init__(self, profile: Sizes) -> None:
         self._profile = profile
         super().__init__(
             {

@@ -4,25 +4,14 @@ from amaranth import Module, Mux, Signal, Value, signed
 from amaranth.lib import wiring
 from amaranth.lib.wiring import In, Out
 
-from fmafm.hdl.fast.nco import (
-    CORRECTION,
-    COS,
-    DRIVE,
-    LOOKUP,
-    NCO,
-    OFFSET_BITS,
-    SIN,
-)
-from fmafm.hdl.fast.timing import Slots, aligned, rounded, saturated
+from fmafm.hdl.fast.mixer import IN_PHASE, QUADRATURE, RESIDUAL, TONE, Mixer
+from fmafm.hdl.fast.nco import DRIVE, NCO, OFFSET_BITS
+from fmafm.hdl.fast.timing import Slots, aligned
 from fmafm.models.vocabulary.formats import CONVERTER_BITS
 from fmafm.models.vocabulary.profile import Profile
 
-# The slots from which each value is valid, counted from the sample's arrival.
-MULTIPLY = 2
-RESIDUAL = SIN + LOOKUP + MULTIPLY + 2
-QUADRATURE = RESIDUAL + MULTIPLY + 1
-IN_PHASE = QUADRATURE + 2
-DRIVE_OUT = DRIVE + LOOKUP + MULTIPLY + 1
+DRIVE_OUT = TONE + 1
+"""The slot from which the drive is valid, counted from the sample's arrival."""
 SUMS = ("residual", "quadrature", "in_phase", "rectified")
 
 
@@ -81,48 +70,26 @@ class FastPath(wiring.Component):
         bits = self._profile.multiplier_bits
         slots = Slots(m, self.enable, self.slot, self._profile.clocks_per_sample)
         m.submodules.nco = nco = NCO(self._profile)
-
-        def multiply(name: str, a: Value, b: Value) -> Value:
-            return slots.every(name, slots.every(f"{name}_a", a) * slots.every(f"{name}_b", b))
-
-        def during(time: int) -> Value:
-            return slots.every("during", slots.at(time - 1))
-
-        level = Mux(
-            during(DRIVE + LOOKUP), self.drive_amplitude, Mux(self.cancel, self.amplitude, 0)
-        )
-        tone = rounded(multiply("tone", nco.wave, level), bits)
-        slots.load(self.drive, aligned(tone, CONVERTER_BITS), DRIVE_OUT - 1)
-
-        centred = slots.hold("centred", aligned(self.sample, bits) - self.dc, 0, RESIDUAL - 1)
-        estimate = slots.every("estimate", tone)
-        difference = slots.hold("difference", centred - estimate, RESIDUAL - 1)
-        m.d.comb += self.residual.eq(saturated(difference, bits))
-
-        cos = slots.hold("cos", nco.wave, COS + LOOKUP, RESIDUAL)
-        sin = slots.hold("sin", nco.wave, SIN + LOOKUP, RESIDUAL + 2)
-        correcting = during(CORRECTION - MULTIPLY)
-        mixed = multiply(
-            "mixed",
-            Mux(correcting, self.quadrature, self.residual),
-            Mux(correcting, self.gain, Mux(during(RESIDUAL), cos, sin)),
-        )
-        slots.load(self.quadrature, rounded(mixed, bits), QUADRATURE - 1)
-        in_phase = slots.hold("in_phase", rounded(mixed, bits), IN_PHASE - 1)
-        rectified = slots.hold(
-            "rectified", Mux(centred < 0, 0, saturated(centred, bits)), RESIDUAL - 1
-        )
-
+        m.submodules.mixer = mixer = Mixer(self._profile)
+        for part in (nco, mixer):
+            m.d.comb += [part.enable.eq(self.enable), part.slot.eq(self.slot)]
         m.d.comb += [
-            nco.enable.eq(self.enable),
-            nco.slot.eq(self.slot),
             nco.clear.eq(self.clear),
             nco.frequency.eq(self.frequency),
-            nco.correction.eq(mixed[:-2]),
+            nco.correction.eq(mixer.correction),
             nco.offset.eq(self.drive_phase),
+            mixer.sample.eq(aligned(self.sample, bits)),
+            mixer.wave.eq(nco.wave),
+            mixer.dc.eq(self.dc),
+            mixer.amplitude.eq(Mux(self.cancel, self.amplitude, 0)),
+            mixer.gain.eq(self.gain),
+            mixer.drive_amplitude.eq(self.drive_amplitude),
+            self.residual.eq(mixer.residual),
+            self.quadrature.eq(mixer.quadrature),
             self.phase.eq(nco.phase),
         ]
-        values = (self.residual, self.quadrature, in_phase, rectified)
+        slots.load(self.drive, aligned(mixer.tone, CONVERTER_BITS), DRIVE_OUT - 1)
+        values = (mixer.residual, mixer.quadrature, mixer.in_phase, mixer.rectified)
         self._sum(m, slots, values, times=(RESIDUAL, QUADRATURE, IN_PHASE, RESIDUAL))
         return m
 

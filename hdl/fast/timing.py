@@ -1,10 +1,24 @@
 """Time in the fast path: a fixed number of enabled clocks, called slots, for each sample."""
 
+from typing import NamedTuple
+
 from amaranth import Cat, Const, Module, Mux, Signal, Value, signed
 from amaranth.lib import stream, wiring
 from amaranth.lib.wiring import In, Out
 
 from fmafm.models.vocabulary.formats import CONVERTER_BITS
+from fmafm.models.vocabulary.profile import Profile
+
+
+class Widths(NamedTuple):
+    """As much of a `Profile` as the oscillator or the mixer needs to stand alone."""
+
+    multiplier_bits: int
+    phase_bits: int = 0
+    clocks_per_sample: int = 3
+
+
+Sizes = Profile | Widths
 
 
 class Pacer(wiring.Component):
