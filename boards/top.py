@@ -40,6 +40,9 @@ class Design:
     def make_core(self) -> Component:
         return self.core(self.profile, self.wiring.identifier(self.board, self.profile))
 
+    def top(self) -> Elaboratable:
+        return _Top(self)
+
     def sources(self) -> dict[str, str]:
         """RTLIL, Verilog, and pin and clock constraints, all free of this computer's paths."""
         platform = self.fpga.platform()
@@ -50,7 +53,7 @@ class Design:
             if name.endswith((".il", ".pcf", ".lpf"))
         }
         bare = type("Platform", (type(platform),), {"file_templates": templates})
-        return dict(bare().prepare(_Top(self), "top", emit_src=False).files)
+        return dict(bare().prepare(self.top(), "top", emit_src=False).files)
 
 
 class _Top(Elaboratable):

@@ -41,6 +41,7 @@ def bench(
     Only when named:
       record, record-twin  100 million samples on the model, or on the twin
       resources, blocks    place and route; each block's cells
+      components           place and route each block of fmafm.gateware alone
 
     \b
     Example:

@@ -115,10 +115,16 @@ def settings_from(
         settings = settings.updated(stored)
     except InputError as error:
         raise InputError(f"{config}: {error}") from error
+    changes = assignments(overrides, "sensor.f0=30kHz")
+    return settings.updated(changes) if changes else settings
+
+
+def assignments(overrides: Sequence[str] | None, example: str) -> dict[str, str]:
+    """The key and the value of each `--set`."""
     changes = {}
     for override in overrides or ():
         key, equals, value = (part.strip() for part in override.partition("="))
         if not (key and equals and value):
-            raise InputError(f"--set takes KEY=VALUE, as in sensor.f0=30kHz, not {override!r}.")
+            raise InputError(f"--set takes KEY=VALUE, as in {example}, not {override!r}.")
         changes[key.lower()] = value.strip("\"'")
-    return settings.updated(changes) if changes else settings
+    return changes

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[2]
-LAYERS = ["models", "hdl", "boards", "sim", "files", "driver", "tip", "measurements"]
+LAYERS = ["models", "hdl", "boards", "sim", "gateware", "files", "driver", "tip", "measurements"]
 LAYERS += ["controller", "studies", "cli", "panel"]
 TOP_LEVEL = LAYERS[:4]
 

@@ -223,7 +223,8 @@ def test_bad_input(run, arguments, cause):
 
 
 def test_the_manual_has_a_place_for_each_section():
-    places = re.findall(r"<!-- bench (\S+) -->", PAGE.read_text(encoding="utf-8"))
+    text = "".join(page.read_text(encoding="utf-8") for page in PAGE.parent.glob("*.md"))
+    places = re.findall(r"<!-- bench (\S+) -->", text)
     assert sorted(places) == sorted(bench.SECTIONS)
 
 

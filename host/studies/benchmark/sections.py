@@ -7,7 +7,7 @@ from pathlib import Path
 
 from fmafm.files.atomic import atomic_write
 from fmafm.models.vocabulary.errors import InputError
-from fmafm.studies.benchmark import loop, noise, resources, speed
+from fmafm.studies.benchmark import components, loop, noise, resources, speed
 from fmafm.studies.benchmark.table import Table
 
 Section = Callable[[Sequence[str], bool], Table]
@@ -30,6 +30,7 @@ SECTIONS: dict[str, Section] = {
     "record-twin": functools.partial(speed.record, device="rtl"),
     "resources": resources.resources,
     "blocks": resources.blocks,
+    "components": components.components,
 }
 
 

@@ -1,0 +1,59 @@
+"""A block as Verilog, under a comment that says how to connect it."""
+
+import textwrap
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from fmafm.boards.padding import padded
+from fmafm.gateware.block import Block
+from fmafm.gateware.parameters import Word
+from fmafm.hdl.verilog import to_verilog
+
+
+def _format(word: Word) -> str:
+    kind = "signed" if word.shape.signed else "unsigned"
+    return f"{kind}, value = word/{1 / word.step:.15g}"
+
+
+def _payload(port: str, fields: Mapping[str, Word]) -> Iterator[str]:
+    low = 0
+    for name, word in fields.items():
+        bits = f"[{low + word.shape.width - 1}:{low}]"
+        yield f"{port}__payload{bits}: {name} ({_format(word)}): {word.meaning}."
+        low += word.shape.width
+
+
+def _notes(block: Block) -> Iterator[str]:
+    design = block._design
+    yield "i__valid, i__ready, o__valid, o__ready: two streams, with one item out for each item in."
+    yield from _payload("i", design.takes)
+    yield from _payload("o", design.gives)
+    if "settings" in block.signature.members:
+        for name, value in design.words.items():
+            word = design.settings[name]
+            yield (
+                f"settings__{name}[{word.shape.width - 1}:0] ({_format(word)}): {word.meaning}. "
+                f"The word for the parameters above is {value}."
+            )
+    yield f"Latency: {block.latency} clocks. Throughput: one item in {block.interval} clocks."
+
+
+def summary(block: Block) -> dict[str, Any]:
+    """What `fmafm export` reports of a block."""
+    facts = {"latency_clocks": block.latency, "interval_clocks": block.interval}
+    words = {"words": block.words()} if "settings" in block.signature.members else {}
+    return {"parameters": block._parameters.shown, **facts, **words}
+
+
+def block_verilog(block: Block, module: str) -> str:
+    shown = block._parameters.shown
+    notes = [
+        f"fmafm.gateware.{type(block).__name__}. Generated; do not edit.",
+        "Parameters: " + ", ".join(f"{name}={shown[name]}" for name in shown).replace("µ", "u"),
+        "clk: any rate. rst: synchronous, active high.",
+        "A stream moves an item in each clock where its valid and ready are both high.",
+        *_notes(block),
+        "Tables are padded with unread bits, without which Yosys 0.71 corrupts them on an iCE40.",
+    ]
+    lines = (line for note in notes for line in textwrap.wrap(note, 97, subsequent_indent="    "))
+    return "".join(f"// {line}\n" for line in lines) + padded(to_verilog(block, module))
