@@ -64,18 +64,23 @@ def agc_open_loop(k: Mapping[str, float], settings: Resolved, profile: Profile, 
     return law * resonance_gain(sensor) / (1 + s / decay_rate(sensor)) / (1 + s / (TURN * corner))
 
 
-def agc_coefficients(settings: Resolved, profile: Profile) -> dict[str, float]:
-    """Places the poles of sensor and PI law at a damping of 0.9, for `agc.bandwidth`.
+def agc_gains(omega: float, decay: float, gain: float, frame_rate: float) -> dict[str, float]:
+    """Places the poles of sensor and PI law at `omega`, with a damping of 0.9.
 
     A sensor that is faster than that needs only the integral term.
     """
+    kp = max(0.0, 2 * _DAMPING * omega / decay - 1)
+    ki = omega**2 / decay if kp else omega / (2 * _DAMPING)
+    return AGC.named(kp=kp / gain, ki=ki / gain / frame_rate)
+
+
+def agc_coefficients(settings: Resolved, profile: Profile) -> dict[str, float]:
+    """The gains are those that give `agc.bandwidth`."""
     sensor = settings.sensor
     decay, gain = decay_rate(sensor), resonance_gain(sensor)
 
     def gains(omega: float) -> dict[str, float]:
-        kp = max(0.0, 2 * _DAMPING * omega / decay - 1)
-        ki = omega**2 / decay if kp else omega / (2 * _DAMPING)
-        return AGC.named(kp=kp / gain, ki=ki / gain / profile.frame_rate)
+        return agc_gains(omega, decay, gain, profile.frame_rate)
 
     omega = gain_for(
         settings.agc.bandwidth, lambda w, f: agc_open_loop(gains(w), settings, profile, f)

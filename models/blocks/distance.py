@@ -68,20 +68,23 @@ def distance_open_loop(k: Mapping[str, float], settings: Resolved, profile: Prof
     return slope * pll / (1 + pll) * low_pass * law * back**3
 
 
+def distance_gains(ki: float, bandwidth: float, pll: float, frame_rate: float) -> dict[str, float]:
+    """An integrator behind a low-pass at three times the bandwidth; its zero is at `pll` hertz."""
+    corner = 3 * bandwidth
+    kp = ki / (TURN * max(pll, corner))
+    return DISTANCE.named(ki=ki / frame_rate, kp=kp, rate=rate(corner, frame_rate))
+
+
 def distance_coefficients(
     settings: Resolved, profile: Profile, pll: Mapping[str, float]
 ) -> dict[str, float]:
-    """An integrator behind a low-pass at three times the bandwidth; its zero offsets the PLL."""
+    """The gains are those that give `distance.bandwidth`."""
     distance, span, z_scale = settings.distance, settings.pll.range, settings.scanner.z_range / 2
-    zero = TURN * max(settings.pll.bandwidth or settings.pll.cutoff, 3 * distance.bandwidth)
+    corner = settings.pll.bandwidth or settings.pll.cutoff
 
     def gains(crossover: float) -> dict[str, float]:
         ki = crossover * span / (distance.slope * z_scale)
-        return DISTANCE.named(
-            ki=ki / profile.frame_rate,
-            kp=ki / zero,
-            rate=rate(3 * distance.bandwidth, profile.frame_rate),
-        )
+        return distance_gains(ki, distance.bandwidth, corner, profile.frame_rate)
 
     crossover = gain_for(
         distance.bandwidth,

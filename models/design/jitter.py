@@ -21,7 +21,7 @@ from fmafm.models.vocabulary.sampling import DIVIDER_BITS, LONGEST_WINDOW, ROOT_
 
 _PAPER_RATE = 100e3
 _FAST_LSBS = 32
-_FASTEST_TRACKER = 0.2
+FASTEST_TRACKER = 0.2
 """Of the comparison rate. The loop turns unstable at about 0.27."""
 
 
@@ -35,7 +35,7 @@ def resolve_monitor(
     require("jitter.rate", asked, slowest, 1.01 * fastest, profile, " for this carrier")
     compared = carrier / round(carrier / asked)
     if jitter.tracker:
-        limits = 1e-5 * profile.step_rate, _FASTEST_TRACKER * compared
+        limits = 1e-5 * profile.step_rate, FASTEST_TRACKER * compared
         require("jitter.tracker", jitter.tracker, *limits, profile, " for this jitter.rate")
     window = jitter.window or min(max(comparisons / compared * frames, ROOT_FRAMES), 2**16) / frames
     require("jitter.window", window, ROOT_FRAMES / frames, LONGEST_WINDOW / frames, profile)
@@ -73,16 +73,26 @@ def resolve_clock(settings: Settings, profile: Profile, carrier: float) -> Resol
     return resolve_pll(settings.model_copy(update={"pll": cleaner}), profile)
 
 
-def monitor_coefficients(settings: Resolved, profile: Profile) -> dict[str, float]:
-    """The monitor's registers. The dither is the widest run of bits that keeps the mean rate."""
-    jitter = settings.jitter
-    cycles, frames = round(jitter.carrier / jitter.rate), round(jitter.window * profile.frame_rate)
-    dither = 2 ** (cycles.bit_length() - 1) - 1 if jitter.divider == "dithered" else 0
+def tracker_coefficients(
+    carrier: float, compared: float, unity: float | None, dithered: bool, step_rate: float
+) -> dict[str, float]:
+    """The dither is the widest run of bits that keeps the mean rate of comparisons."""
+    cycles = round(carrier / compared)
+    dither = 2 ** (cycles.bit_length() - 1) - 1 if dithered else 0
     # An error that lasts one step stands for an impulse as heavy as the time between comparisons.
-    terms = vanassche.filter_terms(TURN * jitter.tracker) if jitter.tracker else {"kp": jitter.rate}
-    return filter_coefficients(TRACKER, 1 / profile.step_rate, jitter.rate, **terms) | {
-        "jitter_divider": cycles - dither // 2,
-        "jitter_dither": dither,
+    terms = vanassche.filter_terms(TURN * unity) if unity else {"kp": compared}
+    divider = TRACKER.named(divider=cycles - dither // 2, dither=dither)
+    return filter_coefficients(TRACKER, 1 / step_rate, compared, **terms) | divider
+
+
+def monitor_coefficients(settings: Resolved, profile: Profile) -> dict[str, float]:
+    """The monitor's registers."""
+    jitter = settings.jitter
+    frames, dithered = round(jitter.window * profile.frame_rate), jitter.divider == "dithered"
+    k = tracker_coefficients(
+        jitter.carrier, jitter.rate, jitter.tracker, dithered, profile.step_rate
+    )
+    return k | {
         "jitter_coupling": rate(jitter.coupling, profile.step_rate),
         "jitter_window": frames,
         "jitter_weight": (frames * profile.steps_per_frame) ** -0.5,
