@@ -32,7 +32,8 @@ class _Scanned(Elaboratable):
         m.domains.sync = sync = ClockDomain()
         m.submodules.component = component = design.make_core()
         design.board.pll(m, platform, design.profile.clock_hz, sync.clk, Signal())
-        inputs, outputs = [sync.rst], []
+        inputs: list[Value] = [sync.rst]
+        outputs: list[Value] = []
         for _, member, port in component.signature.flatten(component):
             (inputs if member.flow is In else outputs).append(Value.cast(port))
 

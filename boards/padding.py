@@ -26,7 +26,8 @@ def _padded_module(text: str) -> str:
         access = rf"(?<!\S){re.escape(name)} ?\[[^;\n]*\]"
         if re.search(rf"{access} <=", text):
             continue
-        words = [int(word, 16) for word in re.findall(r"'h(\w+);", memory["words"])]
+        literals = re.findall(r"'([dh])(\w+);", memory["words"])
+        words = [int(digits, {"d": 10, "h": 16}[base]) for base, digits in literals]
         words += [words[0]] * (-len(words) % _MOST_WORDS_IN_A_ROW)
         # Yosys drops a bit that is the same in every word, so only those that vary count.
         varying = sum(len({word >> bit & 1 for word in words}) > 1 for bit in range(width))

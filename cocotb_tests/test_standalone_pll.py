@@ -6,7 +6,7 @@ import pytest
 from clocked import begin, clocks, put, signed_value
 from runner import run_bench
 
-from fmafm.hdl.standalone import PLL
+from fmafm import PLL
 
 RATE, CENTER, BANDWIDTH = 48e3, 5e3, 300.0
 PERIOD = 36

@@ -13,7 +13,7 @@ from typing import Any
 _HOMES = {
     "connect": "controller",
     "Controller": "controller",
-    "PLL": "hdl.standalone",
+    "PLL": "gateware.pll",
     "Settings": "models.tables.settings",
     "SPECS": "models.tables.settings",
     "Sample": "models.virtual.samples",
@@ -40,6 +40,8 @@ __all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
+    if name == "gateware":
+        return importlib.import_module("fmafm.gateware")
     if name not in _HOMES:
         raise AttributeError(f"module 'fmafm' has no attribute {name!r}")
     return getattr(importlib.import_module(f"fmafm.{_HOMES[name]}"), name)

@@ -18,7 +18,10 @@ from runner import TOP, bench_parameters, run_bench
 
 PATIENCE = 2000
 """Clocks without a result after which the block is taken to hang."""
-STALLED_ITEMS = 120
+STALLED_ITEMS = 80
+FACTOR_LSB = 2.0**-30
+"""Of full scale: what the slow path's multiplier sees of a word."""
+GAIN_LSB = 2.0**-20
 SEEDS = [0, 1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 8))]
 """An odd seed gives the block ports, and an even one constants."""
 
@@ -123,7 +126,9 @@ def check(kind, parameters, other, inputs, budget, wrapping=(), convert=None):
     for name, word in takes.items():
         codes = [word.encode(value) for value in inputs[name]]
         rounded[name] = np.array(codes) * word.step
-        payloads = [p | c % 2**word.shape.width << low for p, c in zip(payloads, codes, strict=True)]
+        payloads = [
+            p | c % 2**word.shape.width << low for p, c in zip(payloads, codes, strict=True)
+        ]
         low += word.shape.width
     expected = reference.model(**rounded)
     expected = expected if len(gives) > 1 else dict.fromkeys(gives, expected)

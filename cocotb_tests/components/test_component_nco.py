@@ -7,6 +7,7 @@ from block_bench import SEEDS, check, log_uniform
 from fmafm.gateware import NCO
 
 COUNT = 400
+WIDTHS = (16, 18, 12, 13, 14, 15, 17)
 
 
 def check_nco(seed, convert=None):
@@ -16,7 +17,7 @@ def check_nco(seed, convert=None):
     its address. The phase adds the one that it is rounded down by.
     """
     rng = np.random.default_rng(seed)
-    rate, width = log_uniform(rng, 48e3, 25e6), int(rng.integers(12, 19))
+    rate, width = log_uniform(rng, 48e3, 25e6), WIDTHS[seed % len(WIDTHS)]
     phase_width = int(rng.integers(28, 49))
     parameters = {"sample_rate": rate, "frequency": rate * log_uniform(rng, 0.01, 0.45)}
     parameters |= {"width": width, "phase_width": phase_width}

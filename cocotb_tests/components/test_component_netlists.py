@@ -4,7 +4,9 @@ from importlib.resources import files
 
 import pytest
 from runner import TOP
+from test_component_jitter_tracker import check_jitter_tracker
 from test_component_nco import check_nco
+from test_component_sallen_key import check_sallen_key
 
 from fmafm.boards import tools
 
@@ -25,6 +27,12 @@ def synthesised(tmp_path):
     return convert
 
 
-@pytest.mark.parametrize("seed", [0, 1])
-def test_nco(seed, synthesised):
-    check_nco(seed, synthesised)
+@pytest.mark.parametrize(
+    ("check", "seed"),
+    [(check_nco, 0), (check_nco, 1), (check_sallen_key, 0), (check_jitter_tracker, 1)],
+)
+def test_component_netlists(check, seed, synthesised):
+    """Between them these have every kind of memory: two sizes of sine table, the microcode, the
+    engine's words and the secants.
+    """
+    check(seed, synthesised)

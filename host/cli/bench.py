@@ -86,6 +86,8 @@ def bench(
         _draw(plot, overwrite, panels)
     missed = [name for name, result in results.items() if not result["passed"]]
     verdict = f"Missed: {', '.join(missed)}." if missed else "Every target is met."
+    if not any(result["target"] for result in results.values()):
+        verdict = "These sections have no targets."
     summary = {"passed": not missed, "simulated": True, "quick": quick, "sections": results}
     report(summary, as_json, f"{verdict} Figures of the gateware are simulated.")
     if missed:

@@ -1,8 +1,8 @@
 """What the blocks have in common: two streams, and settings as constants or as ports."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, TypeVar
 
 import numpy as np
 from amaranth import Const, Value
@@ -14,6 +14,7 @@ from fmafm.gateware.parameters import Parameters, Quantity, Word
 from fmafm.models.vocabulary.errors import InputError
 
 Floats = NDArray[np.float64]
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -24,8 +25,6 @@ class Design:
     gives: Mapping[str, Word]
     settings: Mapping[str, Word]
     values: Mapping[str, float]
-    fixed: Mapping[str, Any] = field(default_factory=dict)
-    """Whatever else the logic or the model is built from."""
 
     @property
     def words(self) -> dict[str, int]:
@@ -35,7 +34,8 @@ class Design:
 def _stream(fields: Mapping[str, Word]) -> stream.Signature:
     """A payload of one number is that number, so that one block can feed the next."""
     shapes = {name: word.shape for name, word in fields.items()}
-    return stream.Signature(data.StructLayout(shapes) if len(shapes) > 1 else [*shapes.values()][0])
+    first, *others = shapes.values()
+    return stream.Signature(data.StructLayout(shapes) if others else first)
 
 
 def series(**inputs: ArrayLike) -> list[Floats]:
@@ -49,20 +49,25 @@ def series(**inputs: ArrayLike) -> list[Floats]:
     return list(arrays)
 
 
-class Block(wiring.Component):
+def may_go_unused(part: T, allowed: bool = True) -> T:
+    """Turn off Amaranth's warning that `part` was made and never elaborated."""
+    part._MustUse__silence = allowed  # type: ignore[attr-defined]
+    return part
+
+
+class Streamed(wiring.Component):
     """Gives one item on the stream `o` for each that it takes from the stream `i`."""
 
     latency: int
-    """Clocks from the one in which `i` moves an item to the first in which `o` offers its result."""
+    """Clocks from the one in which `i` moves an item to the first in which `o` has its result."""
     interval: int
     """The fewest clocks from one item to the next."""
 
     def __init__(self, ports: bool, **given: Any) -> None:
-        # A refused block must not also draw Amaranth's warning that it was never used.
-        self._MustUse__silence = True
+        may_go_unused(self)  # a refusal is the only message
         if ports not in (True, False):
             raise InputError(f"ports must be True or False, not {ports!r}")
-        self._parameters = Parameters(given)
+        self._has_ports, self._parameters = ports, Parameters(given)
         self._design = design = self._designed(self._parameters)
         members = {"i": In(_stream(design.takes)), "o": Out(_stream(design.gives))}
         if ports:
@@ -70,22 +75,22 @@ class Block(wiring.Component):
             inputs = {n: Out(word.shape, init=words[n]) for n, word in design.settings.items()}
             members["settings"] = In(wiring.Signature(inputs))
         super().__init__(members)
-        self._MustUse__silence = False
+        may_go_unused(self, False)
 
     @staticmethod
     def _designed(p: Parameters) -> Design:
         raise NotImplementedError
 
-    def words(self, **changes: Quantity) -> dict[str, int]:
+    def words(self, **changes: Quantity | None) -> dict[str, int]:
         """The word for each port in `settings`, with these parameters changed."""
         given = self._parameters.given
-        free = [name for name in given if not name.endswith("width") or "bandwidth" in name]
+        free = [name for name in given if name.split("_")[-1] != "width"]
         for name in changes:
             if name not in free:
                 raise InputError(f"ports cannot change {name}: choose from {', '.join(free)}")
         return self._designed(Parameters({**given, **changes})).words
 
     def _setting(self, name: str) -> Value:
-        if "settings" in self.signature.members:
+        if self._has_ports:
             return getattr(self.settings, name)
         return Const(self._design.words[name], self._design.settings[name].shape)

@@ -8,9 +8,22 @@ from fmafm import gateware
 from fmafm.boards.board import choose
 from fmafm.models.vocabulary.errors import InputError
 
+_FRAMES = {"sample_rate": 100e3}
 TYPICAL: dict[str, tuple[Any, dict[str, Any]]] = {
     "nco": (gateware.NCO, {"sample_rate": 1e6, "frequency": 100e3}),
     "phase-detector": (gateware.PhaseDetector, {"amplitude": 0.6}),
+    "sallen-key": (gateware.SallenKey, {"sample_rate": 500e3, "cutoff": 1e3}),
+    "agc": (gateware.AGC, {**_FRAMES, "setpoint": 0.5, "bandwidth": 100, "time_constant": 0.03}),
+    "distance-control": (
+        gateware.DistanceControl,
+        {**_FRAMES, "setpoint": -0.1, "bandwidth": 300, "slope": 10, "detector_bandwidth": 3e3},
+    ),
+    "jitter-tracker": (
+        gateware.JitterTracker,
+        {"sample_rate": 500e3, "carrier": 110e3, "amplitude": 0.9, "rate": 10e3},
+    ),
+    "rms": (gateware.RMS, {"sample_rate": 500e3, "window": 0.01}),
+    "pll": (gateware.PLL, {"sample_rate": 1e6, "center": 100e3, "bandwidth": 1e3}),
 }
 
 

@@ -4,8 +4,8 @@ import numpy as np
 from amaranth import Module, Mux, Signal
 from numpy.typing import ArrayLike
 
-from fmafm.gateware.block import Block, Design, Floats, series
-from fmafm.gateware.flow import Flow, latency
+from fmafm.gateware.block import Design, Floats, Streamed, series
+from fmafm.gateware.flow import Pipelined, latency
 from fmafm.gateware.parameters import Parameters, Quantity, fraction
 from fmafm.hdl.fast import nco
 from fmafm.hdl.fast.timing import Widths, aligned
@@ -13,7 +13,7 @@ from fmafm.hdl.fast.timing import Widths, aligned
 _SIN, _COS = nco.SIN + nco.LOOKUP, nco.COS + nco.LOOKUP
 
 
-class NCO(Block):
+class NCO(Streamed):
     """φ[n+1] = φ[n] + 2π·frequency/sample_rate + π·shift[n], from φ[0] = 0. One multiplier.
 
     `i` takes the shift in `phase_width` bits, with 1 for half the sample rate. `o` gives `sin`,
@@ -66,7 +66,7 @@ class NCO(Block):
     def elaborate(self, platform: object) -> Module:
         m = Module()
         m.submodules.oscillator = oscillator = nco.NCO(self._widths)
-        flow = Flow(m, self.i, self.o, self.interval, nco.SIN, _COS)
+        flow = Pipelined(m, self.i, self.o, self.interval, nco.SIN, _COS)
         # A period with no item takes a step of zero.
         step = Signal.like(oscillator.frequency)
         asked = Mux(self.i.valid, self._setting("frequency") + self.i.payload, 0)

@@ -20,6 +20,9 @@ class Parameters:
         self.given = given
         self.shown: dict[str, str] = {}
 
+    def show(self, name: str, value: float, unit: str) -> None:
+        self.shown[name] = format_quantity(value, unit, 12)
+
     def number(self, name: str, unit: str, low: float, high: float, whole: bool = False) -> float:
         ends = " to ".join(format_quantity(end, unit) for end in (low, high))
         allowed = f"{name} must be {'a whole number ' * whole}from {ends}"
@@ -27,12 +30,24 @@ class Parameters:
             value = parse_quantity(self.given[name], unit)
         except InputError as error:
             raise InputError(f"{allowed}: {error}") from None
-        self.shown[name] = format_quantity(value, unit, 12)
+        self.show(name, value, unit)
         # The ends are shown to six digits, and what is shown must be accepted.
         inside = low - 5e-6 * abs(low) <= value <= high + 5e-6 * abs(high)
         if not inside or (whole and not value.is_integer()):
             raise InputError(f"{allowed}, not {self.shown[name]}")
         return min(max(value, low), high)
+
+    def optional(self, name: str, unit: str, low: float, high: float) -> float | None:
+        if str(self.given[name]).lower() != "none":
+            return self.number(name, unit, low, high)
+        self.shown[name] = "none"
+        return None
+
+    def choice(self, name: str, *choices: str) -> str:
+        if self.given[name] not in choices:
+            raise InputError(f"{name} must be {' or '.join(choices)}, not {self.given[name]!r}")
+        self.shown[name] = self.given[name]
+        return self.shown[name]
 
     def integer(self, name: str, low: int, high: int) -> int:
         return int(self.number(name, "", low, high, whole=True))

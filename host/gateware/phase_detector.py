@@ -4,8 +4,8 @@ import numpy as np
 from amaranth import Module, Mux, Signal, Value
 from numpy.typing import ArrayLike
 
-from fmafm.gateware.block import Block, Design, Floats, series
-from fmafm.gateware.flow import Flow, latency
+from fmafm.gateware.block import Design, Floats, Streamed, series
+from fmafm.gateware.flow import Pipelined, latency
 from fmafm.gateware.parameters import Parameters, Quantity, fraction
 from fmafm.hdl.fast.mixer import IN_PHASE, QUADRATURE, Mixer
 from fmafm.hdl.fast.nco import COS, LOOKUP, SIN
@@ -14,7 +14,7 @@ from fmafm.hdl.fast.timing import Widths
 _FIRST = SIN + LOOKUP
 
 
-class PhaseDetector(Block):
+class PhaseDetector(Streamed):
     """residual = sample − offset − amplitude·sin, times cos and times sin. Two multipliers.
 
     `i` takes `sample`, and the reference's `sin` and `cos`. `o` gives `quadrature` (residual·cos),
@@ -69,7 +69,7 @@ class PhaseDetector(Block):
     def elaborate(self, platform: object) -> Module:
         m = Module()
         m.submodules.mixer = mixer = Mixer(self._widths, arrival=_FIRST)
-        flow = Flow(m, self.i, self.o, self.interval, _FIRST, IN_PHASE)
+        flow = Pipelined(m, self.i, self.o, self.interval, _FIRST, IN_PHASE)
         item = self.i.payload
 
         def take(name: str, value: Value) -> Signal:

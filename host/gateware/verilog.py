@@ -5,8 +5,9 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from fmafm.boards.padding import padded
-from fmafm.gateware.block import Block
+from fmafm.gateware.block import Streamed
 from fmafm.gateware.parameters import Word
+from fmafm.gateware.pll import PLL
 from fmafm.hdl.verilog import to_verilog
 
 
@@ -23,12 +24,12 @@ def _payload(port: str, fields: Mapping[str, Word]) -> Iterator[str]:
         low += word.shape.width
 
 
-def _notes(block: Block) -> Iterator[str]:
+def _stream_notes(block: Streamed) -> Iterator[str]:
     design = block._design
     yield "i__valid, i__ready, o__valid, o__ready: two streams, with one item out for each item in."
     yield from _payload("i", design.takes)
     yield from _payload("o", design.gives)
-    if "settings" in block.signature.members:
+    if block._has_ports:
         for name, value in design.words.items():
             word = design.settings[name]
             yield (
@@ -38,21 +39,37 @@ def _notes(block: Block) -> Iterator[str]:
     yield f"Latency: {block.latency} clocks. Throughput: one item in {block.interval} clocks."
 
 
-def summary(block: Block) -> dict[str, Any]:
+def _pll_notes(pll: PLL) -> list[str]:
+    profile = pll._profile
+    return [
+        "samples__valid, samples__ready, samples__payload[15:0] (signed): the stream of samples.",
+        "frequency[31:0] (unsigned): the oscillator's, in units of sample_rate/2^32.",
+        "phase[31:0] (unsigned): in units of 2^-32 turn. The input is amplitude*sin(phase).",
+        "amplitude[15:0] (signed): the input's, in its units. locked: high while it tracks.",
+        f"Latency: a sample acts on the phase within {profile.slow_delay} samples. The other "
+        f"outputs are renewed every {profile.samples_per_frame} samples.",
+        f"Throughput: one sample in {profile.clocks_per_sample} clocks.",
+    ]
+
+
+def summary(block: Streamed | PLL) -> dict[str, Any]:
     """What `fmafm export` reports of a block."""
+    shown: dict[str, Any] = {"parameters": block._parameters.shown}
+    if isinstance(block, PLL):
+        return shown | {"interval_clocks": block._profile.clocks_per_sample}
     facts = {"latency_clocks": block.latency, "interval_clocks": block.interval}
-    words = {"words": block.words()} if "settings" in block.signature.members else {}
-    return {"parameters": block._parameters.shown, **facts, **words}
+    words = {"words": block.words()} if block._has_ports else {}
+    return shown | facts | words
 
 
-def block_verilog(block: Block, module: str) -> str:
+def block_verilog(block: Streamed | PLL, module: str) -> str:
     shown = block._parameters.shown
     notes = [
         f"fmafm.gateware.{type(block).__name__}. Generated; do not edit.",
         "Parameters: " + ", ".join(f"{name}={shown[name]}" for name in shown).replace("µ", "u"),
         "clk: any rate. rst: synchronous, active high.",
         "A stream moves an item in each clock where its valid and ready are both high.",
-        *_notes(block),
+        *(_pll_notes(block) if isinstance(block, PLL) else _stream_notes(block)),
         "Tables are padded with unread bits, without which Yosys 0.71 corrupts them on an iCE40.",
     ]
     lines = (line for note in notes for line in textwrap.wrap(note, 97, subsequent_indent="    "))

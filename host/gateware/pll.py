@@ -6,6 +6,8 @@ from amaranth import Module, signed
 from amaranth.lib import stream, wiring
 from amaranth.lib.wiring import In, Out
 
+from fmafm.gateware.block import may_go_unused
+from fmafm.gateware.parameters import Parameters, Quantity
 from fmafm.hdl.blocks.detector import detector
 from fmafm.hdl.blocks.lock import watch_pll
 from fmafm.hdl.blocks.pll import pll
@@ -49,15 +51,25 @@ class PLL(wiring.Component):
     locked: Out(1)
 
     def __init__(
-        self, *, sample_rate: float, center: float, bandwidth: float, board: str = "icebreaker"
+        self,
+        *,
+        sample_rate: Quantity,
+        center: Quantity,
+        bandwidth: Quantity,
+        board: str = "icebreaker",
     ) -> None:
-        if not sample_rate > 0:
-            raise ValueError(f"the sample rate must be above zero, not {sample_rate}")
-        self._profile = profile = replace(profile_for(board), scarce_ram=False).at_rate(sample_rate)
+        may_go_unused(self)  # a refusal is the only message
+        self._parameters = p = Parameters({"sample_rate": sample_rate})
+        profile = replace(profile_for(board), scarce_ram=False).at_rate(p.sample_rate())
         settings = Settings.from_mapping({"pll.center": center, "pll.bandwidth": bandwidth})
-        values = pll_coefficients(resolve_pll(settings, profile), profile, driven=False)
+        settings, self._profile = resolve_pll(settings, profile), profile
+        p.show("center", settings.pll.center, "Hz")
+        p.show("bandwidth", settings.pll.bandwidth, "Hz")
+        p.shown["board"] = board
+        values = pll_coefficients(settings, profile, driven=False)
         self._words = {name: REGISTERS[name].encode(value) for name, value in values.items()}
         super().__init__()
+        may_go_unused(self, False)
 
     def elaborate(self, platform: object) -> Module:
         m = Module()
