@@ -22,7 +22,7 @@ STALLED_ITEMS = 80
 FACTOR_LSB = 2.0**-30
 """Of full scale: what the slow path's multiplier sees of a word."""
 GAIN_LSB = 2.0**-20
-SEEDS = [0, 1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 8))]
+SEEDS = [pytest.param(seed, marks=[pytest.mark.slow] * (seed != 1)) for seed in range(8)]
 """An odd seed gives the block ports, and an even one constants."""
 
 
@@ -114,7 +114,6 @@ def check(kind, parameters, other, inputs, budget, wrapping=(), convert=None):
     from fmafm.gateware.verilog import block_verilog
 
     block = reference = kind(**parameters)
-    reference._MustUse__silence = True
     words = {}
     if other:
         block = kind(**parameters | other, ports=True)

@@ -5,7 +5,7 @@ import math
 from numpy.typing import ArrayLike
 
 from fmafm.gateware import pi
-from fmafm.gateware.block import Design, Floats, series
+from fmafm.gateware.block import Design, Floats
 from fmafm.gateware.flow import OneByOne
 from fmafm.gateware.parameters import Parameters, Quantity, fraction
 from fmafm.gateware.programmed import Programmed, own_names, port, widths
@@ -89,7 +89,7 @@ class AGC(Programmed):
             equations.update(k, s, amplitude, amplitude, False)
             return s["drive"]
 
-        return self._run(drive, *series(amplitude=amplitude))
+        return self._run(drive, *self._series(amplitude=amplitude))
 
     def _statements(self, b: Scope, flow: OneByOne) -> Variable:
         agc(b, b.input(flow.item), b.input(flow.item), off=NEVER)

@@ -38,17 +38,6 @@ def _stream(fields: Mapping[str, Word]) -> stream.Signature:
     return stream.Signature(data.StructLayout(shapes) if others else first)
 
 
-def series(**inputs: ArrayLike) -> list[Floats]:
-    """A model's inputs, as arrays of one length."""
-    try:
-        arrays = np.broadcast_arrays(*(np.asarray(x, dtype=np.float64) for x in inputs.values()))
-    except (TypeError, ValueError):
-        arrays = ()
-    if not arrays or arrays[0].ndim != 1 or not np.isfinite(arrays).all():
-        raise InputError(f"{', '.join(inputs)}: give one finite number for each sample")
-    return list(arrays)
-
-
 def may_go_unused(part: T, allowed: bool = True) -> T:
     """Turn off Amaranth's warning that `part` was made and never elaborated."""
     part._MustUse__silence = allowed  # type: ignore[attr-defined]
@@ -83,7 +72,7 @@ class Streamed(wiring.Component):
 
     def words(self, **changes: Quantity | None) -> dict[str, int]:
         """The word for each port in `settings`, with these parameters changed."""
-        given = self._parameters.given
+        given = may_go_unused(self)._parameters.given
         free = [name for name in given if name.split("_")[-1] != "width"]
         for name in changes:
             if name not in free:
@@ -94,3 +83,16 @@ class Streamed(wiring.Component):
         if self._has_ports:
             return getattr(self.settings, name)
         return Const(self._design.words[name], self._design.settings[name].shape)
+
+    def _series(self, **inputs: ArrayLike) -> list[Floats]:
+        """A model's inputs, as arrays of one length."""
+        may_go_unused(self)
+        try:
+            arrays = np.broadcast_arrays(
+                *(np.asarray(x, dtype=np.float64) for x in inputs.values())
+            )
+        except (TypeError, ValueError):
+            arrays = ()
+        if not arrays or arrays[0].ndim != 1 or not np.isfinite(arrays).all():
+            raise InputError(f"{', '.join(inputs)}: give one finite number for each sample")
+        return list(arrays)

@@ -6,7 +6,7 @@ from amaranth import unsigned
 from numpy.typing import ArrayLike
 
 from fmafm.gateware import pi
-from fmafm.gateware.block import Design, Floats, series
+from fmafm.gateware.block import Design, Floats
 from fmafm.gateware.flow import OneByOne
 from fmafm.gateware.parameters import Parameters, Quantity, Word, fraction
 from fmafm.gateware.programmed import Programmed, own_names, port, widths
@@ -99,7 +99,7 @@ class DistanceControl(Programmed):
             equations.update(k, s, shift, 0.0, -1.0, bool(retract), False)
             return s["z"]
 
-        return self._run(height, *series(shift=shift, retract=retract))
+        return self._run(height, *self._series(shift=shift, retract=retract))
 
     def _statements(self, b: Scope, flow: OneByOne) -> Variable:
         moved, bottom = b.program.operand(0.0), b.program.operand(-FULL_SCALE)

@@ -3,7 +3,7 @@
 from amaranth import signed
 from numpy.typing import ArrayLike
 
-from fmafm.gateware.block import Design, Floats, may_go_unused, series
+from fmafm.gateware.block import Design, Floats, may_go_unused
 from fmafm.gateware.flow import OneByOne
 from fmafm.gateware.parameters import Parameters, Quantity, Word, fraction
 from fmafm.gateware.programmed import Programmed, own_names, port, widths
@@ -105,7 +105,7 @@ class JitterTracker(Programmed):
             equations.step(k, s, self._design.values["reciprocal"])
             return s["phase"]
 
-        return self._run(tracked, *series(residual=residual, phase=phase))
+        return self._run(tracked, *self._series(residual=residual, phase=phase))
 
     def _statements(self, b: Scope, flow: OneByOne) -> Variable:
         b.m.submodules.sampler = sampler = may_go_unused(Sampler(b.profile))

@@ -4,7 +4,7 @@ import numpy as np
 from amaranth import Module, Mux, Signal
 from numpy.typing import ArrayLike
 
-from fmafm.gateware.block import Design, Floats, Streamed, series
+from fmafm.gateware.block import Design, Floats, Streamed
 from fmafm.gateware.flow import Pipelined, latency
 from fmafm.gateware.parameters import Parameters, Quantity, fraction
 from fmafm.hdl.fast import nco
@@ -59,7 +59,7 @@ class NCO(Streamed):
 
     def model(self, shift: ArrayLike) -> dict[str, Floats]:
         """`sin`, `cos` and `phase` for each shift, in floating point."""
-        steps = series(shift=shift)[0] + self._design.values["frequency"]
+        steps = self._series(shift=shift)[0] + self._design.values["frequency"]
         phase = (np.cumsum(steps) - steps + 1) % 2 - 1
         return {"sin": np.sin(np.pi * phase), "cos": np.cos(np.pi * phase), "phase": phase}
 

@@ -4,7 +4,7 @@ import numpy as np
 from amaranth import Module, Mux, Signal, Value
 from numpy.typing import ArrayLike
 
-from fmafm.gateware.block import Design, Floats, Streamed, series
+from fmafm.gateware.block import Design, Floats, Streamed
 from fmafm.gateware.flow import Pipelined, latency
 from fmafm.gateware.parameters import Parameters, Quantity, fraction
 from fmafm.hdl.fast.mixer import IN_PHASE, QUADRATURE, Mixer
@@ -61,7 +61,7 @@ class PhaseDetector(Streamed):
 
     def model(self, sample: ArrayLike, sin: ArrayLike, cos: ArrayLike) -> dict[str, Floats]:
         """`quadrature`, `in_phase` and `residual` for each sample, in floating point."""
-        sample, sin, cos = series(sample=sample, sin=sin, cos=cos)
+        sample, sin, cos = self._series(sample=sample, sin=sin, cos=cos)
         k = self._design.values
         residual = np.clip(sample - k["offset"] - k["amplitude"] * sin, -1, 1)
         return {"quadrature": residual * cos, "in_phase": residual * sin, "residual": residual}

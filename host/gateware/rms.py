@@ -2,7 +2,7 @@
 
 from numpy.typing import ArrayLike
 
-from fmafm.gateware.block import Design, Floats, series
+from fmafm.gateware.block import Design, Floats
 from fmafm.gateware.flow import OneByOne
 from fmafm.gateware.parameters import Parameters, Quantity, fraction
 from fmafm.gateware.programmed import Programmed, port, widths
@@ -74,7 +74,7 @@ class RMS(Programmed):
             equations.step(k, s, x * self._full_scale)
             return s["value"] / self._full_scale
 
-        return self._run(newest, *series(x=x))
+        return self._run(newest, *self._series(x=x))
 
     def _statements(self, b: Scope, flow: OneByOne) -> Variable:
         rms(b, b.step.let(b.input(flow.item) * self._full_scale))

@@ -2,7 +2,7 @@
 
 from numpy.typing import ArrayLike
 
-from fmafm.gateware.block import Design, Floats, series
+from fmafm.gateware.block import Design, Floats
 from fmafm.gateware.flow import OneByOne
 from fmafm.gateware.parameters import Parameters, Quantity, fraction
 from fmafm.gateware.programmed import Programmed, own_names, port, widths
@@ -73,7 +73,9 @@ class SallenKey(Programmed):
 
     def model(self, x: ArrayLike) -> Floats:
         """y for each x, in floating point."""
-        return self._run(lambda k, s, x: equations.step(k, s, x)[0], FULL_SCALE * series(x=x)[0])
+        return self._run(
+            lambda k, s, x: equations.step(k, s, x)[0], FULL_SCALE * self._series(x=x)[0]
+        )
 
     def _statements(self, b: Scope, flow: OneByOne) -> Variable:
         return loop_filter(b, b.input(flow.item), NEVER)

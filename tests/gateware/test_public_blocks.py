@@ -25,7 +25,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::amaranth.hdl.UnusedElaboratable
 
 @pytest.fixture(autouse=True, scope="module")
 def collected():
-    """Blocks that served only for their model draw Amaranth's warning when they are freed."""
+    """Blocks that were only looked at draw Amaranth's warning when they are freed."""
     yield
     gc.collect()
 
