@@ -96,7 +96,7 @@ def update(k: Record, s: Record, synchronous: float, rectified: float, off: bool
     measured = rectified if k.mode & _RECTIFIER else synchronous
     drive = s.drive
     if k.mode & _RUN:
-        drive += k.ki * (k.setpoint - measured) - k.kp * (measured - s.previous)
+        drive += limit(k.ki * (k.setpoint - measured) - k.kp * (measured - s.previous))
     if k.mode & _MANUAL:
         drive = k.manual
     if off:

@@ -109,7 +109,7 @@ def update(
     s.error = limit(k.setpoint - s.filtered)
     z = s.z + moved
     if k.mode:
-        z += (0.0 if lagging else k.ki * max(s.error, -k.approach_error)) - k.kp * rise
+        z += limit((0.0 if lagging else k.ki * max(s.error, -k.approach_error)) - k.kp * rise)
     s.at_limit = k.mode and not parked and (z < z_min or z >= 1)
     s.closing = (s.error if k.mode else moved) < 0 and not parked
     s.z = 1.0 if parked else limit(z, z_min)
