@@ -44,17 +44,7 @@ class AGC(Programmed):
         output_width: int = 32,
         ports: bool = False,
     ) -> None:
-        super().__init__(
-            ports,
-            sample_rate=sample_rate,
-            setpoint=setpoint,
-            bandwidth=bandwidth,
-            time_constant=time_constant,
-            plant_gain=plant_gain,
-            limit=limit,
-            width=width,
-            output_width=output_width,
-        )
+        super().__init__(locals())
 
     @staticmethod
     def _designed(p: Parameters) -> Design:

@@ -52,8 +52,11 @@ class Streamed(wiring.Component):
     interval: int
     """The fewest clocks from one item to the next."""
 
-    def __init__(self, ports: bool, **given: Any) -> None:
+    def __init__(self, arguments: Mapping[str, Any]) -> None:
+        """`arguments` are the `locals()` of a block's constructor, as it starts."""
         may_go_unused(self)  # a refusal is the only message
+        given = {name: x for name, x in arguments.items() if name not in ("self", "__class__")}
+        ports = given.pop("ports")
         if ports not in (True, False):
             raise InputError(f"ports must be True or False, not {ports!r}")
         self._has_ports, self._parameters = ports, Parameters(given)

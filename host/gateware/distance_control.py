@@ -49,17 +49,7 @@ class DistanceControl(Programmed):
         output_width: int = 32,
         ports: bool = False,
     ) -> None:
-        super().__init__(
-            ports,
-            sample_rate=sample_rate,
-            setpoint=setpoint,
-            bandwidth=bandwidth,
-            slope=slope,
-            detector_bandwidth=detector_bandwidth,
-            approach_speed=approach_speed,
-            width=width,
-            output_width=output_width,
-        )
+        super().__init__(locals())
 
     @staticmethod
     def _designed(p: Parameters) -> Design:

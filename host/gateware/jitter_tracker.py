@@ -62,17 +62,7 @@ class JitterTracker(Programmed):
         output_width: int = 32,
         ports: bool = False,
     ) -> None:
-        super().__init__(
-            ports,
-            sample_rate=sample_rate,
-            carrier=carrier,
-            amplitude=amplitude,
-            rate=rate,
-            bandwidth=bandwidth,
-            divider=divider,
-            width=width,
-            output_width=output_width,
-        )
+        super().__init__(locals())
 
     @staticmethod
     def _designed(p: Parameters) -> Design:

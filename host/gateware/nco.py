@@ -30,13 +30,7 @@ class NCO(Streamed):
         phase_width: int = 32,
         ports: bool = False,
     ) -> None:
-        super().__init__(
-            ports,
-            sample_rate=sample_rate,
-            frequency=frequency,
-            width=width,
-            phase_width=phase_width,
-        )
+        super().__init__(locals())
         self._widths = Widths(len(self.o.payload.sin), len(self.i.payload))
         self.interval = self._widths.clocks_per_sample
         self.latency = latency(nco.SIN, _COS)

@@ -32,7 +32,7 @@ class PhaseDetector(Streamed):
         width: int = 16,
         ports: bool = False,
     ) -> None:
-        super().__init__(ports, amplitude=amplitude, offset=offset, width=width)
+        super().__init__(locals())
         self._widths = Widths(len(self.i.payload.sample))
         self.interval = self._widths.clocks_per_sample
         self.latency = latency(_FIRST, IN_PHASE)

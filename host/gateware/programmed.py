@@ -48,10 +48,11 @@ class Programmed(Streamed):
     _full_scale = FULL_SCALE
     """The word that the output's 1 stands for."""
 
-    def __init__(self, ports: bool, **given: Any) -> None:
-        super().__init__(ports, **given)
-        for self.interval in range(LATENCY + 1, _LONGEST_FRAME):
-            trial = OneByOne(may_go_unused(Module()), self.i, self.o, self.interval, 0, 0)
+    def __init__(self, arguments: Mapping[str, Any]) -> None:
+        super().__init__(arguments)
+        for length in range(LATENCY + 1, _LONGEST_FRAME):
+            self.interval = length
+            trial = OneByOne(may_go_unused(Module()), self.i, self.o, length, 0, 0)
             program, result = self._program(trial)
             try:
                 (issued,) = schedule(program)
@@ -61,7 +62,7 @@ class Programmed(Streamed):
             self._first = min(time for _, time in issued) - self._lead
             written = max(time for (_, time), s in issued.items() if s.d is result) + LATENCY
             self._last = written - self._first
-            if self._last <= self.interval:
+            if self._last <= length:
                 self.latency = latency(0, self._last)
                 return
         raise FitError(f"{self._block.name} does not fit a frame of {_LONGEST_FRAME} clocks")

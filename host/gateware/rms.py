@@ -40,14 +40,7 @@ class RMS(Programmed):
         output_width: int = 32,
         ports: bool = False,
     ) -> None:
-        super().__init__(
-            ports,
-            sample_rate=sample_rate,
-            window=window,
-            coupling=coupling,
-            width=width,
-            output_width=output_width,
-        )
+        super().__init__(locals())
 
     @staticmethod
     def _designed(p: Parameters) -> Design:

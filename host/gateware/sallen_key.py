@@ -40,15 +40,7 @@ class SallenKey(Programmed):
         output_width: int = 32,
         ports: bool = False,
     ) -> None:
-        super().__init__(
-            ports,
-            sample_rate=sample_rate,
-            cutoff=cutoff,
-            mu=mu,
-            gain=gain,
-            width=width,
-            output_width=output_width,
-        )
+        super().__init__(locals())
 
     @staticmethod
     def _designed(p: Parameters) -> Design:
