@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from fmafm.driver.device import Records
+from fmafm.driver.instrument import Design
 from fmafm.driver.results import StoppedError, TrippedError
 from fmafm.measurements.dissipation import dissipation_ev
 from fmafm.measurements.image import BACKWARD, Image
@@ -15,6 +16,7 @@ from fmafm.models.tables.channels import PICTURES, pixel_channels, scales
 from fmafm.models.vocabulary.errors import FmafmError, InputError, MeasurementError
 from fmafm.models.vocabulary.sensor import decay_rate
 from fmafm.models.vocabulary.units import format_quantity
+from fmafm.tip.changes import Change
 from fmafm.tip.height import Hold
 from fmafm.tip.operator import Operator
 from fmafm.tip.paths import Path, check_pace, follow_path, move, start_path, stop_path
@@ -97,7 +99,7 @@ class Scan:
             "rotation": rotation,
         }
         self._level: float | None = None
-        self._level_for: tuple[float, float] | None = None  # the set point and amplitude then
+        self._level_for: Design | None = None
         self._relief = 0.0  # how far the ground is known to rise above the plane
         self._taken, self._noted, self._begun = 0, 0, False
         check_pace(afm, self._path(1))
@@ -159,9 +161,7 @@ class Scan:
         tip.oscillate_freely()
         stop_path(self._afm)
         while self._line < self._lines:
-            operator.catch_up()
-            if tip.state is State.OFF:
-                raise MeasurementError("a new calibration or centre frequency retracted the tip")
+            operator.carry_on()
             if self._height is not None:
                 self._find_plane()
             self._travel(self._start + self._line * self._across)
@@ -169,13 +169,14 @@ class Scan:
             if self._height is None:
                 self._take_lines(on_line)
                 continue
+            if self._has_moved_since(self._level_for):
+                continue
             try:
                 with tip.holding() as self._hold:
                     self._reach_plane(self._hold)
                     self._take_lines(on_line)
             finally:
                 self._hold = None
-            operator.catch_up()
             if tip.state is State.APPROACHING:
                 operator.approach()
 
@@ -184,8 +185,10 @@ class Scan:
         afm, operator = self._afm, self._operator
         # The raster steps to the next line in a pixel's time: too fast if the lines are far apart.
         together = abs(self._across) < 1.5 * abs(self._along)
-        while (line := self._line) < self._lines and not operator.must_move:
+        while (line := self._line) < self._lines:
             self._tip.require_down()
+            if operator.must_move:
+                return
             self._travel(self._start + line * self._across)
             self._taken = 2 * line * self._pixels
             if not self._begun:
@@ -241,21 +244,25 @@ class Scan:
             move(self._afm, 0.0 if now.parked else abs(way) / self._speed, **self._axes(way))
 
     def _find_plane(self) -> None:
-        """Its slopes, and its level for the present set point and amplitude."""
+        """Its slopes, and its level for the present working point."""
         afm = self._afm
-        if self._tilt is None:
-            self._fit_plane()
-        elif self._level_for != self._working_point:
+        while self._has_moved_since(self._level_for):
             self._travel(self._middle)
             self._operator.approach()
-            self._level = afm.average(["z_m"], 3 / afm.resolved.distance.bandwidth)["z_m"]
-            afm.check()  # a trip would have put the top of Z's range into that mean
-        self._level_for = self._working_point
+            design, fitted = afm.adopted, self._tilt is None
+            if fitted:
+                self._fit_plane()
+            else:
+                self._level = afm.average(["z_m"], 3 / afm.resolved.distance.bandwidth)["z_m"]
+                afm.check()  # a trip would have put the top of Z's range into that mean
+            if fitted and self._has_moved_since(design):  # its lines have a step in them
+                self._tilt = None
+            self._level_for = design
         self.image.details["tilt"] = list(self._tilt or ())
 
-    @property
-    def _working_point(self) -> tuple[float, float]:
-        return self._afm.resolved.distance.setpoint, self._afm.resolved.sensor.amplitude
+    def _has_moved_since(self, design: Design | None) -> bool:
+        """Whether the height of the set point may differ from what it was with `design`."""
+        return design is None or Change(design, self._afm.adopted).moves_tip
 
     def _reach_plane(self, hold: Hold) -> None:
         """From the set point at the start of the next line."""
@@ -277,7 +284,7 @@ class Scan:
                 "give that limit"
             )
         if reason := hold.go(height_at(0, self._line) - hold.level):
-            raise MeasurementError(f"{reason}, before the tip had reached this height")
+            raise MeasurementError(f"before the tip had reached this height, {reason}")
 
     def _fit_plane(self) -> None:
         width, length = self._area["size"]

@@ -171,7 +171,7 @@ class Spectroscopy:
             self._taken["stopped_by"] = reason
             biases = biases[(biases - hold.bias) * (start - hold.bias) < 0]
             if not len(biases):
-                raise MeasurementError(f"{reason}, before the first point")
+                raise MeasurementError(f"before the first point, {reason}")
             # Back into the range that the tip has come through, and only then on with care.
             low, high = sorted((hold.bias, self._afm.resolved.scanner.bias))
             hold.set_bias(min(max(biases[0], low), high), watched=False)
@@ -185,7 +185,7 @@ class Spectroscopy:
             least, most = format_quantity(low, "m"), format_quantity(high, "m")
             raise InputError(f"scanner.z_range lets z run only from {least} to {most}")
         if reason := self._hold.go(z):
-            raise MeasurementError(f"{reason}, before the first point")
+            raise MeasurementError(f"before the first point, {reason}")
         self._afm.wait(3 * self._settle)
 
     def _survey_drive(self) -> None:
@@ -211,7 +211,7 @@ class Spectroscopy:
             reason = self._measure(value)
             self._progress(len(self._rows) / (2 * self._points))
         if not taken:
-            raise MeasurementError(f"{reason}, before the first point")
+            raise MeasurementError(f"before the first point, {reason}")
         if len(taken) < len(values):
             self._taken["stopped_by"] = reason
         for value in reversed(taken):

@@ -1,8 +1,8 @@
 """From far away to the set point: a search under feedback, and then strides with the loop open.
 
 The search stops at a small part of the set point, which even a sharp tip gives well before
-contact. The strides measure how Δf grows. That gives the slope for the distance loop, and shows a
-set point that lies at or beyond the minimum of Δf before the tip gets there.
+contact. The strides measure how Δf grows. That gives the slope for the distance loop, and the gap,
+which shows a set point that is too near contact before the tip gets there.
 """
 
 import math
@@ -10,8 +10,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from fmafm.models.design.defaults import WORKING_DISTANCE, typical_slope
-from fmafm.models.design.ground import Ground
+from fmafm.models.design.ground import Fit, Ground
 from fmafm.models.vocabulary.errors import MeasurementError
+from fmafm.models.vocabulary.forces import CRASH_GAP
 from fmafm.models.vocabulary.units import format_quantity
 from fmafm.tip.height import Height, gap_scatter, headroom, loop_noise, safe_jump
 from fmafm.tip.registers import Registers, State
@@ -21,19 +22,30 @@ _CONTACT = 0.25
 _SEARCH_GAIN = 2.0
 """Where the search ends, Δf is at most 2/3 as steep as at the set point, whatever the tip."""
 _NEAR = 0.4e-9
-"""Below this gap, a set point is taken only if Δf goes on to `_ROOM` times it."""
-_ROOM = 1.3
+"""Below this gap, the readings take longer."""
+_FLOOR, _MARGIN = 0.28e-9, 0.03e-9
+"""No set point is nearer than the first gap, or than the second from where chance could touch."""
+_FORESIGHT = 0.06e-9
+"""This far above the nearest gap, the readings show well enough what Δf is there."""
+_ADVISED = 0.5
+"""The set point that is suggested, as a part of the deepest one in reach."""
 _SHARP, _EASED = 0.47e-9, 0.6e-9
 """A set point on auto that is nearer than the first gap is moved out to the second."""
 _FAR = 20e-9
 """This much higher, only a force of long range is left."""
-_AT_THE_END = "Z is at the end of its range, and the set point is not in reach"
+_AT_THE_END = (
+    "Z is at the end of its range, and the set point is not in reach: bring the sample nearer"
+)
 _WEAKEST = 0.14
 """It is not moved for a tip this much weaker than a typical one: the loops would be too slow."""
 
 
 class OutOfRangeError(MeasurementError):
     """Z is at its lower end."""
+
+
+class OutOfReachError(MeasurementError):
+    """This tip cannot work at the set point."""
 
 
 @dataclass(frozen=True)
@@ -135,13 +147,9 @@ class Descent:
             self._zero_again()  # f0 has moved, or the force reaches far
             return None
         height.glide(min(max(self._ground.deepest.z, start.z) + height.code / 2, height.z))
-        if not self._close_in(self._target):
+        if not self._close_in():
             return self._give_up()
         z, slope = self._where(self._target)
-        if self._judged and self._ground.gap() < _NEAR:
-            self._movable = False
-            if not self._close_in(_ROOM * self._target):
-                return self._give_up()
         height.glide(max(z, self._ground.deepest.z - self._ground.stride()))
         return Arrival(float(slope))
 
@@ -166,9 +174,9 @@ class Descent:
         measure_zero(self._registers, self._setpoint)
         self.zeroed = True
 
-    def _close_in(self, target: float) -> bool:
-        """Stride until the attraction is at `target`, or say that it must not go so far."""
-        height, ground = self.height, self._ground
+    def _close_in(self) -> bool:
+        """Stride until the attraction is at the set point, or say that it must not go so far."""
+        height, ground, target = self.height, self._ground, self._target
         while True:
             if self._judged and self._alarmed():
                 if not (ground.has_turned() or self._is_damped()):
@@ -176,7 +184,7 @@ class Descent:
                 if self._alarmed():
                     return False
             last = ground.deepest
-            if last.attraction > 0.93 * target or headroom(self._registers, last.attraction) < 0:
+            if self._has_arrived():
                 return True
             if height.room_below < height.code:
                 raise OutOfRangeError(_AT_THE_END)
@@ -184,17 +192,30 @@ class Descent:
             height.stride_in(max(0.9 * left, height.code))
             # Near the peak a stride changes Δf by little, so each reading must be good to 1.5 %.
             noise = loop_noise(height.settings) / max(last.attraction, last.noise)
-            near = self._judged and not self._movable and ground.gap(1.0) < _NEAR
+            near = self._judged and not self._movable and ground.fit().gap < _NEAR
             height.read(min(max((noise / 0.015) ** 2 / 4.7, 1.0), 16.0) if near else 1.0)
+
+    def _has_arrived(self) -> bool:
+        attraction = self._ground.deepest.attraction
+        return attraction > 0.93 * self._target or headroom(self._registers, attraction) < 0
 
     def _is_sharp(self) -> bool:
         margin = gap_scatter(self.height.settings) / 4
-        return self._movable and self._ground.as_van_der_waals()[0] < _SHARP + margin
+        return self._movable and self._ground.fit(1.0).gap < _SHARP + margin
+
+    def _nearest(self, fit: Fit) -> float:
+        return fit.nearest(max(_FLOOR, CRASH_GAP + gap_scatter(self.height.settings) + _MARGIN))
+
+    def _is_out_of_reach(self) -> bool:
+        fit = self._ground.fit()
+        nearest = self._nearest(fit)
+        in_sight = self._ground.fit(-1.0).gap < nearest + _FORESIGHT or self._has_arrived()
+        return in_sight and self._target > fit.attraction(nearest)
 
     def _alarmed(self) -> bool:
         if self._is_sharp() or self._ground.flattens(2.0):
             return True
-        return self.height.is_too_near() or self._is_damped()
+        return self._is_out_of_reach() or self._is_damped()
 
     def _is_damped(self) -> bool:
         height = self.height
@@ -223,19 +244,24 @@ class Descent:
             self._zero_again()
             return None
         ground, zero = self._ground, self._registers.zero
-        strength = ground.as_van_der_waals()[1]
-        eased = strength * ground.typical(_EASED + gap_scatter(self.height.settings) / 4)
-        eased = min(eased, (0.5 if ground.flattens() else 0.7) * ground.peak)
+        fit, gap = ground.fit(), _EASED + gap_scatter(self.height.settings) / 4
+        strength = fit.attraction(gap) / ground.typical(gap)
+        eased = min(fit.attraction(gap), (0.5 if ground.flattens() else 0.7) * ground.peak)
         setpoint = float(f"{zero - eased:.3g}")
         if self._movable and strength > _WEAKEST and setpoint < 0:
             outside = [r.z for r in ground.window() if r.attraction < eased]
             self.height.glide(outside[0] if outside else ground.readings[0].z)
             return Eased(setpoint)
-        wanted, found, advised = (
-            format_quantity(f, "Hz", 3) for f in (self._setpoint, zero - ground.peak, setpoint)
+        reach, cause = fit.attraction(self._nearest(fit)), "it would be too near contact"
+        if self._is_damped():
+            reach, cause = min(reach, ground.peak), "the sample damps it too much"
+        elif not self._is_out_of_reach():
+            reach = min(reach, ground.peak)
+        wanted, deepest, advised = (
+            format_quantity(shift, "Hz", 3)
+            for shift in (self._setpoint, zero - reach, zero - _ADVISED * reach)
         )
-        cause = "the sample damps it too much" if self._is_damped() else "it is near contact"
-        raise MeasurementError(
-            f"the set point of {wanted} is out of this tip's reach: {cause} at {found}, "
+        raise OutOfReachError(
+            f"the set point of {wanted} is out of this tip's reach: {cause} beyond {deepest}, "
             f"so it was retracted. Try distance.setpoint = {advised}"
         )

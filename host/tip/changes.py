@@ -8,10 +8,12 @@ from fmafm.driver.instrument import Design, Instrument
 from fmafm.models.design.defaults import typical_setpoint, value_of
 from fmafm.models.tables.settings import SPECS, Settings
 
-_CALIBRATIONS = (
-    *("pll.center", "pll.range", "pll.loop"),
-    *("scanner.xy_range", "scanner.z_range", "sensor.full_scale"),
-)
+_CALIBRATIONS = {
+    "pll.center": "centre frequency",
+    "sensor.full_scale": "sensor.input_range",
+    **{key: key for key in ("pll.range", "pll.loop", "scanner.xy_range", "scanner.z_range")},
+}
+"""Each with the name that a user knows it by."""
 _OF_THE_WORKING_POINT = ("distance.slope", "distance.setpoint")
 
 
@@ -51,9 +53,9 @@ class Change:
         return value_of(self.old.resolved, key) != value_of(self.new.resolved, key)
 
     @property
-    def recalibrates(self) -> bool:
-        """The running loops' states would mean something else, so they must stop."""
-        return any(map(self._differs, _CALIBRATIONS))
+    def recalibrates(self) -> list[str]:
+        """The settings that make the running loops' states mean something else, so they stop."""
+        return [name for key, name in _CALIBRATIONS.items() if self._differs(key)]
 
     @property
     def restarts(self) -> bool:
@@ -76,4 +78,4 @@ class Change:
 
     @property
     def moves_tip(self) -> bool:
-        return self.recalibrates or self.restarts or self.amplitude or self.bias or self.setpoint
+        return any((self.recalibrates, self.restarts, self.amplitude, self.bias, self.setpoint))

@@ -188,7 +188,7 @@ class Height:
 
     def is_too_near(self) -> bool:
         """Whether chance alone could make the tip touch."""
-        return self.ground.as_van_der_waals()[0] < CRASH_GAP + gap_scatter(self.settings)
+        return self.ground.fit(2.0).gap < CRASH_GAP + gap_scatter(self.settings)
 
 
 def bias_steps(
@@ -215,14 +215,19 @@ def bias_steps(
 class Hold:
     """What a job can do at a held height. z = 0 is the height of the set point.
 
-    A move stops short, and says why, where Δf would leave `limits` or the tip would touch.
+    A move stops short where Δf would leave `limits` or the tip would touch, and gives the cause
+    and the cure. `limit` is the job's own on the size of Δf, if it has one.
     """
 
     def __init__(
-        self, registers: Registers, height: Height, limits: Callable[[], tuple[float, float]]
+        self,
+        registers: Registers,
+        height: Height,
+        limits: Callable[[], tuple[float, float]],
+        limit: float | None,
     ) -> None:
         self._registers, self._height, self.limits = registers, height, limits
-        self.bias = registers.settings.scanner.bias
+        self._limit, self.bias = limit, registers.settings.scanner.bias
         self._longest = height.ground.stride()  # a drift of f0 must not make the strides grow
 
     @property
@@ -239,12 +244,27 @@ class Hold:
         low, high = self.limits()
         low = max(low, shift - headroom(self._registers, self._registers.zero - shift))
         if not low <= shift <= high:
-            size = format_quantity(-low if shift < low else high, "Hz")
+            name, size = ("shift_min", -low) if shift < low else ("shift_max", high)
             sign = "±" if -low == high else "−" if shift < low else "+"
-            return f"the frequency shift passed the limit of {sign}{size}"
+            return (
+                f"the frequency shift passed the limit of {sign}{format_quantity(size, 'Hz', 3)}: "
+                f"stay higher, or widen {self._source(name, size)}"
+            )
         if drive > 0.95 * self._registers.settings.agc.drive_limit:
-            return "full drive no longer holds the amplitude"
+            return (
+                "full drive no longer holds the amplitude: stay higher, lower sensor.amplitude, "
+                "or raise agc.drive_limit"
+            )
         return ""
+
+    def _source(self, threshold: str, size: float) -> str:
+        """What has set a limit of this size, on the side of `threshold`."""
+        registers, key, own = self._registers, f"protection.{threshold}", "limit= (--limit)"
+        if size == self._limit:
+            return own
+        if abs(registers.wanted()[threshold]) >= USABLE_RANGE:
+            return "pll.range"
+        return own if self._limit and not registers.afm.settings.given(key) else key
 
     def _verdict(self, reading: Reading) -> str:
         return self.beyond(self._registers.zero - reading.attraction, self._height.drive)
@@ -255,13 +275,19 @@ class Hold:
         height.glide(max(z, min(ground.deepest.z + height.code, height.z)))
         while (way := height.z - z) > height.code / 100:
             if height.room_below < height.code:
-                return "Z is at the end of its range"
+                return "Z is at the end of its range: stay higher, or bring the sample nearer"
             if reason := self._verdict(ground.deepest):
                 return reason
             if height.is_stalling():
-                return "the sample's damping is at the limit at which Δf still shows the gap"
+                return (
+                    "the sample's damping is at the limit at which Δf still shows the gap: "
+                    "stay higher, or lower sensor.amplitude"
+                )
             if ground.is_spent() or height.is_too_near():
-                return "the frequency shift shows that the tip is at the limit of contact"
+                return (
+                    "the frequency shift shows that the tip is at the limit of contact: "
+                    "stay higher, since no wider limit lets it go nearer"
+                )
             height.stride_in(min(way, max(self._longest, height.code)))
             height.read(0.5)
         return ""

@@ -6,9 +6,9 @@ from typing import Any
 
 from fmafm.models.design.defaults import value_of
 from fmafm.models.tables.settings import Settings
-from fmafm.models.vocabulary.errors import DeviceError, FmafmError, InputError
+from fmafm.models.vocabulary.errors import DeviceError, FmafmError, InputError, MeasurementError
 from fmafm.models.vocabulary.units import format_quantity
-from fmafm.tip.approach import measure_zero
+from fmafm.tip.approach import OutOfReachError, measure_zero
 from fmafm.tip.changes import Change, differences
 from fmafm.tip.checks import require_oscillation, require_working_point
 from fmafm.tip.height import Height, bias_steps
@@ -126,7 +126,6 @@ class Operator:
         """Make the changes that are waiting. If one fails, the tip retracts and it is dropped."""
         while self._pending is not None:
             settings, self._pending = self._pending, None
-            old = self.afm.settings
             if not self.afm.in_charge:
                 self.afm.adopt(self.tip.design(settings))
                 continue
@@ -139,10 +138,20 @@ class Operator:
             except BaseException:
                 self._pending = None
                 with contextlib.suppress(DeviceError):
-                    self._undo(old, change)
+                    self._undo(change)
                 raise
             finally:
                 self._making = None
+
+    def carry_on(self) -> None:
+        """`catch_up` for a job that needs the tip afterwards. A change that stops it is an error."""
+        names = self._pending and self._change(self._pending).recalibrates
+        self.catch_up()
+        if names:
+            raise MeasurementError(
+                f"a new {' and '.join(names)} retracted the tip and stopped the drive: "
+                "call resume() to finish a scan, or else approach again"
+            )
 
     @staticmethod
     def _news(change: Change) -> dict[str, Any]:
@@ -151,7 +160,7 @@ class Operator:
             news["distance.setpoint"] = change.new.resolved.distance.setpoint
         return news
 
-    def _undo(self, old: Settings, change: Change) -> None:
+    def _undo(self, change: Change) -> None:
         """Back to the settings from before a change that failed half-way."""
         tip = self.tip
         if change.moves_tip:
@@ -162,7 +171,7 @@ class Operator:
         self._registers.design = change.old
         self.afm.adopt(change.old)
         self._registers.write()
-        self.afm.note({key: value_of(old, key) for key in self._news(change)})
+        self.afm.note({key: value_of(change.old.settings, key) for key in self._news(change)})
 
     def _make(self, change: Change) -> None:
         tip, new, state = self.tip, change.new, self.tip.state
@@ -226,11 +235,23 @@ class Operator:
             registers.bias = None
 
     def approach(self, *arguments: Any) -> None:
-        """`Tip.approach`, with the changes that come meanwhile."""
+        """`Tip.approach`, with the changes that come meanwhile.
+
+        They are undone if they put the set point out of reach, as they are for an engaged tip.
+        """
         with self.job():
-            self.catch_up()
-            while not self.tip.approach(*arguments):
-                self.catch_up()
+            before = None
+            try:
+                while True:
+                    if self.must_move:
+                        before = before or self.afm.adopted
+                    self.carry_on()
+                    if self.tip.approach(*arguments):
+                        return
+            except OutOfReachError:
+                if before:
+                    self._undo(Change(before, self.afm.adopted))
+                raise
 
     def zero_shift(self) -> None:
         """Retract, and make the frequency of the free sensor the PLL's centre."""

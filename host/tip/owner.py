@@ -416,7 +416,7 @@ class Tip:
             try:
                 with registers.overriding(wide):
                     height = self.open_loop(State.HOLDING)
-                    hold = Hold(registers, height, limits)
+                    hold = Hold(registers, height, limits, limit)
                     yield hold
                     hold.set_bias(registers.settings.scanner.bias, watched=False)
                     height.lift(_CLEAR * self.decay_length - min(height.z, 0.0))

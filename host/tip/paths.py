@@ -91,7 +91,10 @@ def follow_path(afm: Instrument, path: Path, wake: Callable[[], bool] = bool) ->
             before, place = place, device.read("x", "y", "z_out")
             pinned += patience if device.flag("z_at_limit") else 0.0
             if pinned > patience + _PATIENCE * usual:
-                raise MeasurementError("the set point is beyond the end of Z's range")
+                raise MeasurementError(
+                    "the set point is beyond the end of Z's range: move the coarse motor, or "
+                    "scan a smaller area"
+                )
             if place == before and not device.flag("z_at_limit"):
                 raise MeasurementError("the raster stands still: is distance.gate too small?")
         yield batch[0]

@@ -3,11 +3,15 @@
 The attraction a is how far Δf lies below its value far from the surface. Near the tip's height it
 is taken as a power law of the gap, a ∝ gap⁻ⁿ, with the exponent of a typical tip. That gives the
 slope for any force. Deeper in, a has a peak, and the tip touches some tens of picometres past it.
+
+The power law does not give the true gap: an electrostatic force makes that look up to three times
+as wide. So the distance to contact comes from a fit of both forces, each of unknown strength.
 """
 
 import functools
 import math
 from dataclasses import dataclass
+from statistics import NormalDist
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,6 +29,16 @@ _SHORT = 0.4e-9
 """With a longer decay length than this, the peak is still far."""
 _GAPS = np.geomspace(0.168e-9, 100e-9, 640)
 """From just before contact, in steps of 1 %."""
+_FIT_WINDOW = 0.1
+"""The same as `_WINDOW` for the fit of both forces, which only a long stretch tells apart."""
+_MISFIT, _OFFSET = 0.01, 0.01
+"""What that fit allows for: an error of each reading, and one of zero as a part of the peak."""
+_VOLTS = 0.4 * np.sinh(np.linspace(0.0, 3.7, 40))
+"""The voltages that it tries, up to 8 V. Most are small, as most contact potentials are."""
+_VARIETY = 1.3
+"""The standard deviation of the logarithm of a tip's strength, about a typical one's."""
+_ROOM = 1.3
+"""Under feedback, the attraction must be able to grow by this factor."""
 _FINEST, _PAST_PEAK = 12e-12, 6e-12
 
 
@@ -35,17 +49,56 @@ class Reading:
     noise: float
 
 
+@dataclass(frozen=True)
+class Fit:
+    """The gap at the deepest reading, and the tip's attraction at each of `_GAPS`."""
+
+    gap: float
+    curve: NDArray[np.float64]
+
+    def attraction(self, gap: float) -> float:
+        return float(np.interp(gap, _GAPS, self.curve))
+
+    def nearest(self, floor: float) -> float:
+        """The least gap to work at under feedback: no less than `floor`, and with room to spare."""
+        return max(floor, float(_GAPS[self.curve >= self.curve.max() / _ROOM][-1]))
+
+
 @functools.lru_cache
-def _typical_curve(sensor: Sensor) -> NDArray[np.float64]:
-    """The attraction of a typical tip at `_GAPS`."""
-    return -forces.frequency_shift(_GAPS, sensor, typical(sensor))
+def _laws(sensor: Sensor) -> NDArray[np.float64]:
+    """The attraction of a typical tip at `_GAPS`, and what a volt adds to it."""
+    tip = typical(sensor)
+    nulled, biased = (-forces.frequency_shift(_GAPS, sensor, tip, volts) for volts in (0.0, 1.0))
+    return np.stack([nulled, biased - nulled])
+
+
+@functools.lru_cache(maxsize=1)
+def _fit_laws(
+    sensor: Sensor, readings: tuple[Reading, ...]
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """For each of `_GAPS` at the last reading: the chance that the gap is no wider, and the
+    likeliest strengths of both laws."""
+    z, a, noise = np.array([(r.z, r.attraction, r.noise) for r in readings]).T
+    covariance = np.diag(noise**2 + (_MISFIT * a) ** 2) + (_OFFSET * a.max()) ** 2
+    whiten = np.linalg.inv(np.linalg.cholesky(covariance)).T
+    gaps, seen = _GAPS[:, None] + z - z[-1], a @ whiten
+    nulled, volt = (np.interp(gaps, _GAPS, law) @ whiten for law in _laws(sensor))
+    squares = _VOLTS[:, None] ** 2
+    overlap = nulled @ seen + squares * (volt @ seen)
+    norm = (nulled**2).sum(1) + 2 * squares * (nulled * volt).sum(1) + squares**2 * (volt**2).sum(1)
+    strength = np.maximum(overlap / norm, 1e-6)
+    misfit = strength * (strength * norm - 2 * overlap) + (np.log(strength) / _VARIETY) ** 2
+    chance = np.exp((misfit.min() - misfit) / 2).sum(axis=0)
+    best = misfit.argmin(axis=0)
+    likeliest = strength[best, np.arange(len(_GAPS))]
+    return chance.cumsum() / chance.sum(), np.stack([likeliest, likeliest * _VOLTS[best] ** 2], 1)
 
 
 class Ground:
     """`readings` are in order of falling height."""
 
     def __init__(self, sensor: Sensor) -> None:
-        self._curve = _typical_curve(sensor)
+        self._sensor, self._curve = sensor, _laws(sensor)[0]
         here, above = self.typical(WORKING_DISTANCE), self.typical(1.1 * WORKING_DISTANCE)
         self.exponent = math.log(here / above) / math.log(1.1)
         self.readings: list[Reading] = []
@@ -66,8 +119,8 @@ class Ground:
     def peak(self) -> float:
         return max(reading.attraction for reading in self.readings)
 
-    def window(self) -> list[Reading]:
-        weak = [i for i, r in enumerate(self.readings[:-1]) if r.attraction < _WINDOW * self.peak]
+    def window(self, part: float = _WINDOW) -> list[Reading]:
+        weak = [i for i, r in enumerate(self.readings[:-1]) if r.attraction < part * self.peak]
         top = int(np.argmax([reading.attraction for reading in self.readings]))
         return self.readings[max((i for i in weak if i < top), default=0) :]
 
@@ -83,18 +136,14 @@ class Ground:
         error = math.sqrt(variance[0, 0])
         return 1e-9 * max(last, 0.5) / max(rise + errors * error, error)
 
-    def as_van_der_waals(self) -> tuple[float, float]:
-        """The largest gap that the readings allow at 2σ, and the tip's strength over a typical one.
-
-        They come from fitting the typical tip's whole curve, with its repulsion.
-        """
-        z, a, noise = np.array([(r.z, r.attraction, r.noise) for r in self.window()]).T
-        if len(z) < 2:
-            return WORKING_DISTANCE, 1.0
-        shapes = np.interp(_GAPS[:, None] + z - z[-1], _GAPS, self._curve) / noise
-        strengths = np.maximum(shapes @ (a / noise) / (shapes**2).sum(axis=1), 0.0)
-        misfit = ((strengths[:, None] * shapes - a / noise) ** 2).sum(axis=1)
-        return float(_GAPS[misfit <= misfit.min() + 4].max()), float(strengths[misfit.argmin()])
+    def fit(self, errors: float = 0.0) -> Fit:
+        """Van der Waals and electrostatic force, with the gap wider by `errors` standard errors."""
+        readings = self.window(_FIT_WINDOW)
+        if len(readings) < 2:
+            return Fit(WORKING_DISTANCE, self._curve)
+        chance, strengths = _fit_laws(self._sensor, tuple(readings))
+        chosen = np.searchsorted(chance, NormalDist().cdf(errors))
+        return Fit(float(_GAPS[chosen]), strengths[chosen] @ _laws(self._sensor))
 
     def decay_length(self, errors: float = 0.0) -> float:
         """a/|da/dz| at the deepest reading."""
@@ -153,7 +202,8 @@ class Ground:
             stride = min(stride, (before.z - last.z) / 3)
         # An offset of Δf makes the curve look flat. A typical tip would be no nearer than this.
         typical_gap = _GAPS[np.flatnonzero(self._curve >= min(self.peak, self._curve.max()))[-1]]
-        return max(min(stride, float(typical_gap) / 4), _FINEST)
+        clear = self.fit(-1.0).gap - forces.CRASH_GAP
+        return max(min(stride, float(typical_gap) / 4, clear / 3), _FINEST)
 
     def steepness(self) -> float:
         """A bound on |da/dz| within the next stride."""

@@ -35,7 +35,7 @@ _DECLINED = (
     "before the first point",
     "before the tip had reached this height",
     "the highest ground would take",
-    "a new calibration",
+    "retracted the tip and stopped the drive",
     "too much for a set point",
 )
 
