@@ -12,9 +12,8 @@ from dataclasses import dataclass
 from fmafm.models.design.defaults import WORKING_DISTANCE, typical_slope
 from fmafm.models.design.ground import Fit, Ground
 from fmafm.models.vocabulary.errors import MeasurementError
-from fmafm.models.vocabulary.forces import CRASH_GAP
 from fmafm.models.vocabulary.units import format_quantity
-from fmafm.tip.height import Height, gap_scatter, headroom, loop_noise, safe_jump
+from fmafm.tip.height import Height, gap_scatter, headroom, least_gap, loop_noise, safe_jump
 from fmafm.tip.registers import Registers, State
 
 _CONTACT = 0.25
@@ -23,8 +22,8 @@ _SEARCH_GAIN = 2.0
 """Where the search ends, Δf is at most 2/3 as steep as at the set point, whatever the tip."""
 _NEAR = 0.4e-9
 """Below this gap, the readings take longer."""
-_FLOOR, _MARGIN = 0.28e-9, 0.03e-9
-"""No set point is nearer than the first gap, or than the second from where chance could touch."""
+_FLOOR = 0.28e-9
+"""No set point is nearer than this gap, however quiet the swing is."""
 _FORESIGHT = 0.06e-9
 """This far above the nearest gap, the readings show well enough what Δf is there."""
 _ADVISED = 0.5
@@ -204,7 +203,7 @@ class Descent:
         return self._movable and self._ground.fit(1.0).gap < _SHARP + margin
 
     def _nearest(self, fit: Fit) -> float:
-        return fit.nearest(max(_FLOOR, CRASH_GAP + gap_scatter(self.height.settings) + _MARGIN))
+        return fit.nearest(max(_FLOOR, least_gap(self.height.settings)))
 
     def _is_out_of_reach(self) -> bool:
         fit = self._ground.fit()

@@ -24,6 +24,8 @@ _SETTLED, _PATIENCE = 30e-12, 12
 """The amplitude is back once it is this near, or after this many periods of the AGC."""
 _DECAY_LENGTH = 0.3e-9
 """A typical one: the swing's noise reaches Δf through it."""
+_MARGIN = 30e-12
+"""For the error of a fitted gap."""
 _STALLING = 20 * ELECTRONVOLT
 _FIRST_VOLTS, _MOST_VOLTS = 0.02, 0.25
 
@@ -55,6 +57,11 @@ def gap_scatter(settings: Resolved) -> float:
     Chance needs 6σ in the seconds that the tip spends near contact. The rest is for a stride.
     """
     return 9 * true_swing_noise(settings.sensor, settings.agc.bandwidth) + z_step(settings)
+
+
+def least_gap(settings: Resolved) -> float:
+    """The tip goes no nearer than this, by the fit of `Ground`."""
+    return CRASH_GAP + gap_scatter(settings) + _MARGIN
 
 
 def z_step(settings: Resolved) -> float:
@@ -186,9 +193,13 @@ class Height:
         """Up, by `way` or to the top of Z's range."""
         self.glide(self.z + max(0.0, min(way, self.room_above)))
 
-    def is_too_near(self) -> bool:
-        """Whether chance alone could make the tip touch."""
-        return self.ground.fit(2.0).gap < CRASH_GAP + gap_scatter(self.settings)
+    def survey(self) -> None:
+        """Read afresh at each height of `ground`, from the top down."""
+        fresh = Ground(self.settings.sensor)
+        for old in self.ground.readings:
+            self.glide(min(old.z + self.code / 2, self.z + self.room_above))
+            fresh.add(self.look())
+        self.ground = fresh
 
 
 def bias_steps(
@@ -229,6 +240,7 @@ class Hold:
         self._registers, self._height, self.limits = registers, height, limits
         self._limit, self.bias = limit, registers.settings.scanner.bias
         self._longest = height.ground.stride()  # a drift of f0 must not make the strides grow
+        self._surveyed = False
 
     @property
     def level(self) -> float:
@@ -271,7 +283,11 @@ class Hold:
 
     def go(self, z: float) -> str:
         """Go to `z`, or say why not."""
-        height, ground = self._height, self._height.ground
+        height = self._height
+        if z < -_MARGIN and not self._surveyed:  # the slope alone does not show how near contact is
+            height.survey()
+            self._surveyed = True
+        ground = height.ground
         height.glide(max(z, min(ground.deepest.z + height.code, height.z)))
         while (way := height.z - z) > height.code / 100:
             if height.room_below < height.code:
@@ -283,7 +299,8 @@ class Hold:
                     "the sample's damping is at the limit at which Δf still shows the gap: "
                     "stay higher, or lower sensor.amplitude"
                 )
-            if ground.is_spent() or height.is_too_near():
+            too_near = self._surveyed and ground.fit().gap < least_gap(height.settings)
+            if too_near or ground.is_spent():
                 return (
                     "the frequency shift shows that the tip is at the limit of contact: "
                     "stay higher, since no wider limit lets it go nearer"
