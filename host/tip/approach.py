@@ -10,7 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from fmafm.models.design.defaults import WORKING_DISTANCE, typical_slope
-from fmafm.models.design.ground import Fit, Ground
+from fmafm.models.design.ground import Ground
 from fmafm.models.vocabulary.errors import MeasurementError
 from fmafm.models.vocabulary.units import format_quantity
 from fmafm.tip.height import Height, gap_scatter, headroom, least_gap, loop_noise, safe_jump
@@ -20,8 +20,6 @@ _CONTACT = 0.25
 """The search ends at this part of the set point."""
 _SEARCH_GAIN = 2.0
 """Where the search ends, Δf is at most 2/3 as steep as at the set point, whatever the tip."""
-_NEAR = 0.4e-9
-"""Below this gap, the readings take longer."""
 _FLOOR = 0.28e-9
 """No set point is nearer than this gap, however quiet the swing is."""
 _FORESIGHT = 0.06e-9
@@ -189,10 +187,7 @@ class Descent:
                 raise OutOfRangeError(_AT_THE_END)
             left = math.log(target / max(last.attraction, last.noise)) * ground.decay_length()
             height.stride_in(max(0.9 * left, height.code))
-            # Near the peak a stride changes Δf by little, so each reading must be good to 1.5 %.
-            noise = loop_noise(height.settings) / max(last.attraction, last.noise)
-            near = self._judged and not self._movable and ground.fit().gap < _NEAR
-            height.read(min(max((noise / 0.015) ** 2 / 4.7, 1.0), 16.0) if near else 1.0)
+            (height.read_closely if self._judged and not self._movable else height.read)(1.0)
 
     def _has_arrived(self) -> bool:
         attraction = self._ground.deepest.attraction
@@ -202,14 +197,16 @@ class Descent:
         margin = gap_scatter(self.height.settings) / 4
         return self._movable and self._ground.fit(1.0).gap < _SHARP + margin
 
-    def _nearest(self, fit: Fit) -> float:
-        return fit.nearest(max(_FLOOR, least_gap(self.height.settings)))
+    def _reach(self) -> tuple[float, float]:
+        """The least gap for a set point, and the attraction there."""
+        likely, least = self._ground.fit(), least_gap(self.height.settings)
+        nearest = likely.nearest(max(_FLOOR, least))
+        return nearest, min(likely.attraction(nearest), self._ground.fit(-1.5).attraction(least))
 
     def _is_out_of_reach(self) -> bool:
-        fit = self._ground.fit()
-        nearest = self._nearest(fit)
+        nearest, reach = self._reach()
         in_sight = self._ground.fit(-1.0).gap < nearest + _FORESIGHT or self._has_arrived()
-        return in_sight and self._target > fit.attraction(nearest)
+        return in_sight and self._target > reach
 
     def _alarmed(self) -> bool:
         if self._is_sharp() or self._ground.flattens(2.0):
@@ -251,7 +248,7 @@ class Descent:
             outside = [r.z for r in ground.window() if r.attraction < eased]
             self.height.glide(outside[0] if outside else ground.readings[0].z)
             return Eased(setpoint)
-        reach, cause = fit.attraction(self._nearest(fit)), "it would be too near contact"
+        reach, cause = self._reach()[1], "it would be too near contact"
         if self._is_damped():
             reach, cause = min(reach, ground.peak), "the sample damps it too much"
         elif not self._is_out_of_reach():
@@ -260,7 +257,8 @@ class Descent:
             format_quantity(shift, "Hz", 3)
             for shift in (self._setpoint, zero - reach, zero - _ADVISED * reach)
         )
+        cure = "Run zero_shift" if zero > reach / 4 else f"Try distance.setpoint = {advised}"
         raise OutOfReachError(
             f"the set point of {wanted} is out of this tip's reach: {cause} beyond {deepest}, "
-            f"so it was retracted. Try distance.setpoint = {advised}"
+            f"so it was retracted. {cure}"
         )

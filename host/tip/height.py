@@ -24,8 +24,14 @@ _SETTLED, _PATIENCE = 30e-12, 12
 """The amplitude is back once it is this near, or after this many periods of the AGC."""
 _DECAY_LENGTH = 0.3e-9
 """A typical one: the swing's noise reaches Δf through it."""
-_MARGIN = 30e-12
+_MARGIN = 55e-12
 """For the error of a fitted gap."""
+_UNSURVEYED = 30e-12
+"""A held tip goes this far below the set point on the slope alone, which does not show the gap."""
+_DOUBT = 0.15e-9
+"""Near contact, the likeliest gap is not too wide by more than this."""
+_NEAR = 0.35e-9
+"""If the gap may be less than this, the readings take longer."""
 _STALLING = 20 * ELECTRONVOLT
 _FIRST_VOLTS, _MOST_VOLTS = 0.02, 0.25
 
@@ -60,8 +66,8 @@ def gap_scatter(settings: Resolved) -> float:
 
 
 def least_gap(settings: Resolved) -> float:
-    """The tip goes no nearer than this, by the fit of `Ground`."""
-    return CRASH_GAP + gap_scatter(settings) + _MARGIN
+    """The tip stays farther out than this, by a fit of `Ground` that errs on the near side."""
+    return CRASH_GAP + math.hypot(gap_scatter(settings), _MARGIN)
 
 
 def z_step(settings: Resolved) -> float:
@@ -160,6 +166,14 @@ class Height:
         self.ground.add(reading := self.look(periods))
         return reading
 
+    def read_closely(self, periods: float) -> None:
+        """`read`. Near contact a stride changes Δf by little, so there it must be good to 1.5 %."""
+        last = self.ground.deepest
+        if self.ground.fit(-1.0).gap < _NEAR:
+            noise = loop_noise(self.settings) / max(last.attraction, last.noise)
+            periods = min(max((noise / 0.015) ** 2 / 4.7, periods), 16.0)
+        self.read(periods)
+
     def _move(self, z: float, change: float) -> None:
         """To `z`, where Δf differs by at most `change`."""
         move(self._afm, change / safe_ramp(self.settings), z=z - self.z)
@@ -193,13 +207,15 @@ class Height:
         """Up, by `way` or to the top of Z's range."""
         self.glide(self.z + max(0.0, min(way, self.room_above)))
 
-    def survey(self) -> None:
+    def survey(self, periods: float) -> None:
         """Read afresh at each height of `ground`, from the top down."""
-        fresh = Ground(self.settings.sensor)
+        fresh = []
         for old in self.ground.readings:
             self.glide(min(old.z + self.code / 2, self.z + self.room_above))
-            fresh.add(self.look())
-        self.ground = fresh
+            fresh.append(self.look(periods))
+        self.ground.readings.clear()
+        for reading in fresh:
+            self.ground.add(reading)
 
 
 def bias_steps(
@@ -240,7 +256,7 @@ class Hold:
         self._registers, self._height, self.limits = registers, height, limits
         self._limit, self.bias = limit, registers.settings.scanner.bias
         self._longest = height.ground.stride()  # a drift of f0 must not make the strides grow
-        self._surveyed = False
+        self._surveys = 0
 
     @property
     def level(self) -> float:
@@ -283,13 +299,11 @@ class Hold:
 
     def go(self, z: float) -> str:
         """Go to `z`, or say why not."""
-        height = self._height
-        if z < -_MARGIN and not self._surveyed:  # the slope alone does not show how near contact is
-            height.survey()
-            self._surveyed = True
-        ground = height.ground
+        height, ground = self._height, self._height.ground
+        if z < -_UNSURVEYED and not self._surveys:
+            self._survey()
         height.glide(max(z, min(ground.deepest.z + height.code, height.z)))
-        while (way := height.z - z) > height.code / 100:
+        while height.z - z > height.code / 100:
             if height.room_below < height.code:
                 return "Z is at the end of its range: stay higher, or bring the sample nearer"
             if reason := self._verdict(ground.deepest):
@@ -299,15 +313,27 @@ class Hold:
                     "the sample's damping is at the limit at which Δf still shows the gap: "
                     "stay higher, or lower sensor.amplitude"
                 )
-            too_near = self._surveyed and ground.fit().gap < least_gap(height.settings)
-            if too_near or ground.is_spent():
+            if ground.is_spent() or self._is_too_near():
                 return (
                     "the frequency shift shows that the tip is at the limit of contact: "
                     "stay higher, since no wider limit lets it go nearer"
                 )
-            height.stride_in(min(way, max(self._longest, height.code)))
-            height.read(0.5)
+            height.stride_in(min(height.z - z, max(self._longest, height.code)))
+            (height.read_closely if self._surveys else height.read)(0.5)
         return ""
+
+    def _survey(self) -> None:
+        self._height.survey(4.0 if self._surveys else 1.0)
+        self._surveys += 1
+
+    def _is_too_near(self) -> bool:
+        """If only the fit's doubt says so, a second and longer survey may settle it."""
+        ground, least = self._height.ground, least_gap(self._height.settings)
+        if not self._surveys or ground.fit().gap > least + _DOUBT:
+            return False
+        if self._surveys == 1 and ground.fit(-2.0).gap < least < ground.fit().gap:
+            self._survey()
+        return ground.fit(-2.0).gap < least
 
     def set_bias(self, volts: float, watched: bool = True) -> str:
         """Go to a bias, or say why not. Unless `watched`, it goes whatever Δf does."""

@@ -144,7 +144,7 @@ class Operator:
                 self._making = None
 
     def carry_on(self) -> None:
-        """`catch_up` for a job that needs the tip afterwards. A change that stops it is an error."""
+        """`catch_up` for a job that needs the tip afterwards. One that stops it is an error."""
         names = self._pending and self._change(self._pending).recalibrates
         self.catch_up()
         if names:
