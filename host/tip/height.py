@@ -24,7 +24,7 @@ _SETTLED, _PATIENCE = 30e-12, 12
 """The amplitude is back once it is this near, or after this many periods of the AGC."""
 _DECAY_LENGTH = 0.3e-9
 """A typical one: the swing's noise reaches Δf through it."""
-_MARGIN = 55e-12
+_MARGIN = 45e-12
 """For the error of a fitted gap."""
 _UNSURVEYED = 30e-12
 """A held tip goes this far below the set point on the slope alone, which does not show the gap."""

@@ -383,7 +383,7 @@ class Tip:
         ground, target = height.ground, registers.zero - distance.setpoint
         gap = ground.exponent * self.decay_length
         level = here.z + math.log(max(here.attraction / target, 0.2)) * gap / ground.exponent
-        for above in (2.0, 1.0, 0.5, 0.2, 0.0):
+        for above in (4.0, 2.0, 1.0, 0.5, 0.2, 0.0):
             attraction = target / (1 + above) ** ground.exponent
             ground.add(Reading(above * gap, attraction, here.noise * attraction / target))
         height.z, height.origin = height.z - level, height.origin + level

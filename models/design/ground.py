@@ -29,7 +29,7 @@ _SHORT = 0.4e-9
 """With a longer decay length than this, the peak is still far."""
 _GAPS = np.geomspace(0.168e-9, 100e-9, 640)
 """From just before contact, in steps of 1 %."""
-_FIT_WINDOW = 0.1
+_FIT_WINDOW = 0.03
 """The same as `_WINDOW` for the fit of both forces, which only a long stretch tells apart."""
 _MISFIT, _OFFSET = 0.01, 0.01
 """What that fit allows for: an error of each reading, and one of zero as a part of the peak."""
