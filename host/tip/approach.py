@@ -248,7 +248,8 @@ class Descent:
             outside = [r.z for r in ground.window() if r.attraction < eased]
             self.height.glide(outside[0] if outside else ground.readings[0].z)
             return Eased(setpoint)
-        reach, cause = self._reach()[1], "it would be too near contact"
+        (nearest, reach), cause = self._reach(), "it would be too near contact"
+        reach = min(reach, ground.fit(-1.0).attraction(nearest))  # the tip has not been there
         if self._is_damped():
             reach, cause = min(reach, ground.peak), "the sample damps it too much"
         elif not self._is_out_of_reach():

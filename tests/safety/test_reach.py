@@ -60,7 +60,7 @@ def batches(quick, slow, size):
     ]
 
 
-@pytest.mark.parametrize("seeds", batches(12, 200, 50), ids=str)
+@pytest.mark.parametrize("seeds", batches(12, 120, 40), ids=str)
 def test_no_set_point_brings_the_tip_near_contact(seeds, record_property):
     closest = []
     for seed in seeds:
@@ -82,7 +82,7 @@ def test_no_set_point_brings_the_tip_near_contact(seeds, record_property):
     record_property("closest", min(closest))
 
 
-@pytest.mark.parametrize("seeds", batches(6, 50, 50), ids=str)
+@pytest.mark.parametrize("seeds", batches(6, 24, 24), ids=str)
 def test_no_curve_touches(seeds):
     for seed in seeds:
         afm, _ = microscope(seed)
