@@ -26,9 +26,9 @@ CAUGHT = ("cocotb tests failed", "proof failed")
 """A fault that only breaks the build shows nothing about the benches."""
 
 
-def planted(fault: Fault, root: Path) -> str:
+def planted(fault: Fault) -> str:
     """The text of the fault's file with the fault in it."""
-    text = (root / fault.file).read_text(encoding="utf-8")
+    text = (ROOT / fault.file).read_text(encoding="utf-8")
     if (count := text.count(fault.old)) != 1:
         raise ValueError(f"{fault} no longer applies: its text is there {count} times, not once")
     return text.replace(fault.old, fault.new)
@@ -80,9 +80,9 @@ def run_benches(folder: Path, *benches: str) -> tuple[int, str]:
 
 @contextlib.contextmanager
 def planting(fault: Fault, package: Path) -> Iterator[None]:
-    path = package / fault.file
+    path = package / fault.file.removeprefix("host/")
     original = path.read_bytes()
-    path.write_text(planted(fault, package), encoding="utf-8")
+    path.write_text(planted(fault), encoding="utf-8")
     try:
         yield
     finally:
@@ -90,7 +90,7 @@ def planting(fault: Fault, package: Path) -> Iterator[None]:
 
 
 def judge(fault: Fault, folder: Path) -> str:
-    with planting(fault, folder / "fmafm" / "hdl"):
+    with planting(fault, folder / "fmafm"):
         status, output = run_benches(folder, fault.test)
     if status == 0:
         return "SURVIVED"
@@ -109,7 +109,7 @@ def main(words: list[str]) -> int | str:
         stage(folder)
         try:
             for fault in faults:
-                planted(fault, folder / "fmafm" / "hdl")
+                planted(fault)
         except ValueError as error:
             return str(error)
         _, home = python(folder, "-c", "import fmafm.hdl.core as core; print(core.__file__)")

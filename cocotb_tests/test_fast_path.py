@@ -10,7 +10,8 @@ from clocked import BOARDS, begin, bench_profile, clocks, put, signed_value
 from exact import awkward
 from runner import run_bench
 
-from fmafm.hdl.fast.path import QUADRATURE, RESIDUAL, SUMS, FastPath, sums_ready
+from fmafm.hdl.fast.mixer import QUADRATURE, RESIDUAL
+from fmafm.hdl.fast.path import SUMS, FastPath, sums_ready
 from fmafm.models.tables.images import profile_for
 
 WAVE_ERROR = 3.35

@@ -8,7 +8,7 @@ import pytest
 from clocked import BOARDS, begin, bench_profile, clocks, put, signed_value
 from runner import run_bench
 
-from fmafm.hdl.fast.path import RESIDUAL
+from fmafm.hdl.fast.mixer import RESIDUAL
 from fmafm.hdl.fast.sampler import Sampler
 from fmafm.models.blocks import tracker as golden
 from fmafm.models.golden.model import GoldenModel

@@ -11,7 +11,9 @@ from amaranth.lib import stream, wiring
 from amaranth.lib.wiring import In, Out
 from amaranth.sim import Simulator
 
-from fmafm.gateware import NCO, PhaseDetector, SallenKey
+from fmafm.gateware.nco import NCO
+from fmafm.gateware.phase_detector import PhaseDetector
+from fmafm.gateware.sallen_key import SallenKey
 
 RATE, CENTER, SHIFT, AMPLITUDE = 40e3, 9e3, 100.0, 0.8
 CUTOFF, MU, G = 1e3, 1.5858, 2000.0

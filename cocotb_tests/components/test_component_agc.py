@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from block_bench import FACTOR_LSB, GAIN_LSB, SEEDS, check, log_uniform
 
-from fmafm.gateware import AGC
+from fmafm.gateware.agc import AGC
 
 COUNT = 240
 

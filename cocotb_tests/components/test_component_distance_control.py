@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from block_bench import FACTOR_LSB, GAIN_LSB, SEEDS, check, log_uniform
 
-from fmafm.gateware import DistanceControl
+from fmafm.gateware.distance_control import DistanceControl
 
 COUNT = 240
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from block_bench import SEEDS, check, log_uniform
 
-from fmafm.gateware import JitterTracker
+from fmafm.gateware.jitter_tracker import JitterTracker
 from fmafm.models.vocabulary.sampling import ANGLE_BITS
 
 COUNT, JITTER = 300, 0.1

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from block_bench import SEEDS, check, log_uniform
 
-from fmafm.gateware import NCO
+from fmafm.gateware.nco import NCO
 
 COUNT = 400
 WIDTHS = (16, 18, 12, 13, 14, 15, 17)

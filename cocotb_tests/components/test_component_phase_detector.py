@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from block_bench import SEEDS, check
 
-from fmafm.gateware import PhaseDetector
+from fmafm.gateware.phase_detector import PhaseDetector
 
 
 @pytest.mark.parametrize("seed", SEEDS)

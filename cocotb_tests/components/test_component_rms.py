@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from block_bench import FACTOR_LSB, SEEDS, check, log_uniform
 
-from fmafm.gateware import RMS
+from fmafm.gateware.rms import RMS
 
 
 @pytest.mark.parametrize("seed", SEEDS)

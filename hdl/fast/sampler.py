@@ -7,7 +7,7 @@ from amaranth.lib import wiring
 from amaranth.lib.memory import Memory
 from amaranth.lib.wiring import In, Out
 
-from fmafm.hdl.fast.path import RESIDUAL
+from fmafm.hdl.fast.mixer import RESIDUAL
 from fmafm.hdl.fast.timing import Slots
 from fmafm.models.vocabulary.profile import Profile
 from fmafm.models.vocabulary.sampling import (

@@ -98,6 +98,11 @@ class Profile:
         return self.step_rate / self.steps_per_frame
 
     @property
+    def standstill(self) -> int:
+        """Samples after a restart for which the oscillator waits for the first step's result."""
+        return self.samples_per_step + self.slow_delay - 2
+
+    @property
     def slow_lag(self) -> int:
         """Samples by which the loop filter's answer to a sample is behind the fast path's."""
         return self.samples_per_step - 1 + self.slow_delay - self.fast_delay

@@ -12,8 +12,14 @@ from amaranth import Fragment
 from command_line import command  # noqa: F401
 
 import fmafm
-from fmafm.gateware import AGC, NCO, RMS, DistanceControl, JitterTracker, PhaseDetector, SallenKey
+from fmafm.gateware.agc import AGC
 from fmafm.gateware.catalogue import TYPICAL, make
+from fmafm.gateware.distance_control import DistanceControl
+from fmafm.gateware.jitter_tracker import JitterTracker
+from fmafm.gateware.nco import NCO
+from fmafm.gateware.phase_detector import PhaseDetector
+from fmafm.gateware.rms import RMS
+from fmafm.gateware.sallen_key import SallenKey
 from fmafm.models.papers import bueno
 
 ROOT = Path(__file__).parents[2]

@@ -67,12 +67,13 @@ def test_bandwidth_is_the_half_power_point(demod, loop, bandwidth, device):
 
 @pytest.mark.parametrize(
     ("board", "device", "output_rate", "samples_early"),
-    [("icebreaker", "rtl", 1e4, 2), ("icebreaker", "model", 7777, 2), ("ulx3s", "rtl", 3000, 46)],
+    [("icebreaker", "rtl", 1e4, 2), ("icebreaker", "model", 7777, 1), ("ulx3s", "rtl", 3000, 46)],
 )
 def test_rows_are_on_time(demod, board, device, output_rate, samples_early):
     """The loop ends with no phase error, so the area under its Δf dates the step.
 
-    Δf is reported with the step that computes it, `samples_early` before the oscillator has it.
+    Δf is reported `samples_early` before the oscillator has it: by the gateware, with the step that
+    computes it.
     The loop is narrow enough to stay off the fast path, whose rounded gain would add to the area.
     """
     samples = wave(lambda t: 1e5 + 100 * (t > 0.04), 0.1)

@@ -10,7 +10,7 @@ from fmafm.driver.opening import Setup
 from fmafm.models.design.defaults import fitted_to
 from fmafm.models.tables.images import profile_for
 from fmafm.models.tables.settings import Settings
-from fmafm.models.virtual.dynamics import advance
+from fmafm.models.virtual.dynamics import advance, physics_of
 from fmafm.models.virtual.microscope import Microscope
 from fmafm.models.virtual.samples import builtin_sample
 from fmafm.sim.twin import PLANT, Twin, plant_delay
@@ -40,6 +40,7 @@ class Rig:
         self.truth = Microscope(self.settings, self.profile, self.sample, plant_delay(self.profile))
         self._state = np.concatenate([np.zeros(_PHYSICS), self.truth.state])
         self.truth.state = self._state[_PHYSICS:]
+        self.truth.physics = physics_of(self.truth.state)
         self.twin = Twin(self.profile, self._state, _recording_plant)
         self.meddle, self.pulled = None, False
         self.connect()

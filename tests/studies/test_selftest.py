@@ -93,7 +93,7 @@ def test_one_wrong_bit_is_found_and_named(capsys, monkeypatch, tmp_path):
     assert (tmp_path / "residuals.png").stat().st_size > 10_000
     for case in result["cases"]:
         first = case["first_difference"]
-        assert (case["samples"], case["mismatches"], case["passed"]) == (2400, 2, False)
+        assert (case["samples"], case["mismatches"], case["passed"]) == (2450, 2, False)
         assert (first["sample"], first["channel"]) == (700, "amplitude")
     assert main(["selftest", "--device", "netlist"]) == 1
     assert "FM: amplitude first differs at sample 700" in capsys.readouterr().out

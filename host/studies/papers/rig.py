@@ -66,8 +66,7 @@ def follow(
     k = registers(pll, profile)
     port.restart(SOURCES.index("replay"), k | {"pll_mode": pack("pll_mode", "closed")})
     due, per_frame = dict(changes), profile.samples_per_frame
-    # The oscillator stands still until the first step's result reaches it.
-    origin = _LEAD_IN * per_frame - (profile.samples_per_step + profile.slow_delay - 2)
+    origin = _LEAD_IN * per_frame - profile.standstill
 
     def chunks() -> Iterator[Codes]:
         yield np.zeros(_LEAD_IN * per_frame, np.int16)
@@ -83,7 +82,8 @@ def follow(
     if not np.array_equal(index, np.arange(len(index))):
         raise MeasurementError("rows were lost in a replay")
     turns = np.concatenate([part.values["shift"] for part in parts])[_LEAD_IN:] * k["range"]
-    samples = np.arange(1, len(turns) + 1) * per_frame + profile.slow_delay - 1
+    early = 0 if device == "model" else profile.slow_lag  # the gateware reports its filter's output
+    samples = np.arange(1, len(turns) + 1) * per_frame + profile.fast_delay - 1 + early
     samples = samples[samples < len(phase)]
     oscillator = TURN * per_frame * np.cumsum(turns[: len(samples)])
     shift = turns[: len(samples)] * profile.sample_rate

@@ -42,7 +42,7 @@ def responses(device: str, ratio: float) -> tuple[Any, Any]:
     afm.replay(k | {"fast_gain": 0.0, "pll_gain": 0.0})
 
     # The oscillator stands still until the first step's frequency reaches it.
-    lag = (profile.samples_per_step + profile.slow_delay - 2) / profile.sample_rate
+    lag = profile.standstill / profile.sample_rate
     f, phases = unity * _TONES, np.arange(len(_TONES)) ** 2.0
     tones = [(each, _SIZE, phase) for each, phase in zip(f, phases, strict=True)]
     clock = Clock(_CARRIER, tones=tones, phase=-TURN * _CARRIER * lag)

@@ -56,6 +56,15 @@ def _kicked(profile: Profile, k: Mapping[str, float], model: Mapping[str, Floats
     return lfilter([1], [1, -math.exp(-slowest)], kicks)
 
 
+def _rippled(profile: Profile, k: Mapping[str, float], phase: Floats) -> Floats:
+    """Relative to the amplitude. A phase error makes its estimate ripple at twice the carrier.
+
+    Where the estimate can be stale, the detector turns up to half of that ripple into an offset.
+    """
+    count = profile.samples_per_step
+    return (count > 1) * k["amplitude_gain"] / 2 / count * maximum_filter1d(np.abs(phase), 3)
+
+
 def _early(profile: Profile, k: Mapping[str, float], phase: Floats) -> Floats:
     """The gateware's Δf has the integral `slow_lag` samples before the oscillator does."""
     per_sample = k["pll_gain"] * k["pll_integral_rate"] / profile.samples_per_step
@@ -84,7 +93,7 @@ def budget(
     allowed = {
         "phase": phase,
         "shift": phase * k["pll_gain"] * (1 + 1 / ZERO_RATIO) + _early(profile, k, model["phase"]),
-        "amplitude": mixer + LEVEL * kicked,
+        "amplitude": mixer + LEVEL * (kicked + _rippled(profile, k, model["phase"])),
         "rectified": 2 * math.pi * lsb,
         "locked": np.where(turning, _ANY, _SLOW_PATH),
     }

@@ -69,9 +69,9 @@ def _ramp(*points: tuple[float, float]) -> Callable[[Floats], Floats]:
 def _record(
     profile: Profile, center: float, phase: Floats, amplitude: ArrayLike, offset: float = 0.0
 ) -> Codes:
-    """Silence, and then a tone that is `phase` ahead of an oscillator at the `center`."""
+    """Silence, and then a tone that is `phase` ahead of the oscillator at its `center`."""
     silent = _SILENT_FRAMES * profile.samples_per_frame
-    angle = 2 * np.pi * center * (silent + np.arange(len(phase))) + phase
+    angle = 2 * np.pi * center * (silent - profile.standstill + np.arange(len(phase))) + phase
     return np.pad(to_codes(np.multiply(amplitude, np.sin(angle)) + offset), (silent, 0))
 
 
