@@ -194,3 +194,12 @@ def test_the_icebreaker_drivers_are_small():
     shares = synthesis.block_shares(Design(ICEBREAKER))
     drivers = [c for name, c in shares.items() if name.startswith(("adc", "dac", "scanner"))]
     assert 0 < sum(counts["luts"] + counts["flip_flops"] for counts in drivers) < 300
+
+
+@pytest.mark.silicon
+def test_build_reports_the_room_that_the_ulx3s_has(capsys):
+    assert main(["build", "--board", "ulx3s", "--json"]) == 0
+    result = json.loads(capsys.readouterr().out)
+    assert result["utilisation"]["block_ram"] <= 3 / 4 and len(result["engines"]) == 2
+    for engine in result["engines"]:
+        assert 0 < engine["clocks"] <= engine["clocks_available"] / 2 and engine["words"] > 0

@@ -10,6 +10,7 @@ import pytest
 ROOT = Path(__file__).parents[2]
 LAYERS = ["models", "hdl", "boards", "sim", "gateware", "files", "driver", "tip", "measurements"]
 LAYERS += ["controller", "studies", "cli", "panel"]
+MODELS = ["vocabulary", "blocks", "tables", "virtual", "papers", "analysis", "design", "golden"]
 TOP_LEVEL = LAYERS[:4]
 
 
@@ -41,6 +42,16 @@ def test_imports_point_downwards(layer):
         assert set(imported_layers(path)) - allowed <= ({"panel"} if opens_the_window else set()), (
             path
         )
+
+
+@pytest.mark.parametrize("folder", MODELS)
+def test_imports_point_downwards_within_the_models(folder):
+    text = "".join(
+        path.read_text(encoding="utf-8") for path in (ROOT / "models" / folder).glob("*.py")
+    )
+    assert text and set(re.findall(r"fmafm\.models\.(\w+)", text)) <= set(
+        MODELS[: MODELS.index(folder) + 1]
+    )
 
 
 def test_the_panel_uses_only_the_public_interface():
