@@ -15,7 +15,7 @@ from fmafm.hdl.link.capture import Capture
 from fmafm.hdl.link.link import Link
 from fmafm.hdl.link.ring import Ring
 from fmafm.hdl.processor import add_processor
-from fmafm.hdl.slow.machine import ADDRESSES, Machine
+from fmafm.hdl.slow.machine import Machine
 from fmafm.hdl.slow.plan import Plan
 from fmafm.models.tables.registers import (
     MAGIC,
@@ -23,6 +23,7 @@ from fmafm.models.tables.registers import (
     image_hash,
     map_hash,
 )
+from fmafm.models.vocabulary.block import ADDRESSES
 from fmafm.models.vocabulary.formats import CONVERTER_BITS
 from fmafm.models.vocabulary.profile import Profile
 from fmafm.models.vocabulary.register import Storage

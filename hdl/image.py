@@ -1,6 +1,6 @@
 """Makes a program of an image's list of blocks."""
 
-import importlib
+import importlib.util
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -12,6 +12,7 @@ from fmafm.hdl.guard import Guard
 from fmafm.hdl.slow.program import Program
 from fmafm.hdl.slow.scope import Scope
 from fmafm.models.vocabulary.block import Block
+from fmafm.models.vocabulary.errors import BuildError
 from fmafm.models.vocabulary.formats import CONVERTER_BITS
 from fmafm.models.vocabulary.profile import Profile
 
@@ -50,7 +51,10 @@ def assemble(profile: Profile, sockets: Sockets) -> Program:
     """A block that has no function yet finds it in the file of its name, in `hdl/blocks/`."""
     program = Program(profile)
     for scope in [program.add(block) for block in profile.blocks]:
-        if scope.block.kind not in _CONNECT:
-            importlib.import_module(f"fmafm.hdl.blocks.{scope.block.kind}")
-        _CONNECT[scope.block.kind](scope, sockets)
+        kind = scope.block.kind
+        if kind not in _CONNECT and importlib.util.find_spec(module := f"fmafm.hdl.blocks.{kind}"):
+            importlib.import_module(module)
+        if kind not in _CONNECT:
+            raise BuildError(f"hdl/blocks/{kind}.py has no function marked with `@connects`")
+        _CONNECT[kind](scope, sockets)
     return program

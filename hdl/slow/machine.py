@@ -15,10 +15,9 @@ from fmafm.hdl.slow.plan import plan
 from fmafm.hdl.slow.program import Program
 from fmafm.hdl.slow.schedule import LATENCY, WRITE, paged_rows
 from fmafm.hdl.slow.terms import Kind
+from fmafm.models.vocabulary.block import ADDRESSES
 from fmafm.models.vocabulary.formats import RECORD_BITS, WORD_BITS
 from fmafm.models.vocabulary.register import Storage
-
-ADDRESSES = 256
 
 
 class Machine(wiring.Component):

@@ -6,7 +6,7 @@ from amaranth import Module, Shape, Signal, Value
 
 from fmafm.hdl.slow.scope import Scope
 from fmafm.hdl.slow.terms import Operand, Role, Statement, Tap, Variable
-from fmafm.models.vocabulary.block import Block, Rate, once
+from fmafm.models.vocabulary.block import Block, Rate, check_together
 from fmafm.models.vocabulary.errors import BuildError
 from fmafm.models.vocabulary.formats import FULL_SCALE
 from fmafm.models.vocabulary.profile import Profile
@@ -38,11 +38,7 @@ class Program:
 
         Such a signal has the top bits of the register's word, 31 at most, or else its switches.
         """
-        once("the block", [*self.scopes, block.name])
-        registers = [r for scope in self.scopes.values() for r in scope.block.table.values()]
-        registers += block.table.values()
-        once("the register", [register.name for register in registers])
-        once("the address", [f"0x{register.address:02X}" for register in registers])
+        check_together([*(scope.block for scope in self.scopes.values()), block])
         self.scopes[block.name] = Scope(self, block, ports or {})
         return self.scopes[block.name]
 
@@ -79,4 +75,6 @@ class Program:
         for scope in self.scopes.values():
             for variable in scope.variables.values():
                 if variable.role is Role.STATE and variable not in written:
-                    raise BuildError(f"nothing writes the state {variable.name}")
+                    shown = any(scope.s[c.name] is variable for c in scope.block.channels)
+                    why = ", which a channel names" * shown
+                    raise BuildError(f"nothing writes the state {variable.name}{why}")

@@ -45,6 +45,11 @@ class Names(Generic[T]):
             raise AttributeError(name)
         return self[name]
 
+    def __setattr__(self, name: str, value: object) -> None:
+        if not name.startswith("_"):
+            raise BuildError(f"`=` adds no statement: write {name} with a thread's `set`")
+        super().__setattr__(name, value)
+
 
 class Declared:
     """What a block's declaration names, which any block may read.

@@ -14,6 +14,9 @@ from dataclasses import dataclass, replace
 from amaranth import Const, Signal, Value
 
 from fmafm.models.vocabulary.block import Block
+from fmafm.models.vocabulary.errors import BuildError
+
+_TOO_MUCH = "a statement is c + a * b, with one product and one addition: split it with `let`"
 
 
 class Role(enum.Enum):
@@ -73,6 +76,11 @@ class Sum:
     negate: bool = False
     boosted: bool = False
 
+    def __mul__(self, other: object) -> Sum:
+        raise BuildError(_TOO_MUCH)
+
+    __add__ = __sub__ = __mul__
+
     def __neg__(self) -> Sum:
         return replace(product(self), negate=not self.negate)
 
@@ -87,7 +95,7 @@ def product(value: Operand | Sum) -> Sum:
     if not isinstance(value, Sum):
         return Sum(0.0, value, 1.0)
     if value.c != 0.0:
-        raise TypeError("a statement holds one product and one addition")
+        raise BuildError(_TOO_MUCH)
     return value
 
 
@@ -102,6 +110,11 @@ class Condition:
 
     value: Value
     reads: frozenset[Variable] = frozenset()
+
+    def __bool__(self) -> bool:
+        raise BuildError(
+            "a condition is known only in the gateware: give it as `when=`, not to `if`"
+        )
 
     def __invert__(self) -> Condition:
         return Condition(~self.value, self.reads)

@@ -9,6 +9,7 @@ import functools
 import importlib
 import os
 import sys
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Annotated, Any
 
@@ -75,6 +76,7 @@ def _guarded(command: Callable[..., None]) -> Callable[..., None]:
                 # As after `| head`: nobody is left to tell, and the flush at exit must not fail.
                 os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
                 raise typer.Exit(1) from None
+            warnings.filterwarnings("ignore", ".* created but never used")  # a design half built
             message, status = _explain(error)
             print(f"Error: {message}", file=sys.stderr)
             raise typer.Exit(status) from None

@@ -79,7 +79,9 @@ class Streamed(wiring.Component):
         free = [name for name in given if name.split("_")[-1] != "width"]
         for name in changes:
             if name not in free:
-                raise InputError(f"ports cannot change {name}: choose from {', '.join(free)}")
+                raise InputError(
+                    f"{name} is no parameter that ports can change: choose from {', '.join(free)}"
+                )
         return self._designed(Parameters({**given, **changes})).words
 
     def _setting(self, name: str) -> Value:

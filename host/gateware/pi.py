@@ -4,6 +4,7 @@ import cmath
 from collections.abc import Mapping
 
 from fmafm.gateware.parameters import Parameters
+from fmafm.models.vocabulary.errors import InputError
 from fmafm.models.vocabulary.formats import BOOST, FULL_SCALE
 from fmafm.models.vocabulary.loops import TURN, rate
 from fmafm.models.vocabulary.profile import FINEST_GAIN
@@ -29,4 +30,7 @@ def open_loop(k: Mapping[str, float], lag: float, sample_rate: float, f: float) 
 
 def plant_gain(p: Parameters, name: str, k: Mapping[str, float]) -> float:
     """The parameter `name`, by which the gains `k` are divided. They must then fit their words."""
-    return p.number(name, "", max(k["kp"], k["ki"]) / _MOST_GAIN, k["ki"] / _LEAST_GAIN)
+    try:
+        return p.number(name, "", max(k["kp"], k["ki"]) / _MOST_GAIN, k["ki"] / _LEAST_GAIN)
+    except InputError as error:
+        raise InputError(f"{error}. The loop's bandwidth and its lag set that range") from None

@@ -22,8 +22,9 @@ class RMS(Programmed):
 
     `i` takes x in `width` bits. `o` gives the newest result in `output_width` bits, and zero until
     there is one. The root takes a bit a sample, so a result comes 30 samples after its window's
-    last. The window is rounded to whole samples, and the first has one more than the others.
-    `coupling` is the corner of a first-order high-pass, and zero keeps the DC.
+    last. The window is rounded to whole samples, and the first has one more than the others,
+    so of n samples it reads 1/(2n) high. `coupling` is the corner of a first-order high-pass, and
+    zero keeps the DC.
     """
 
     _block = _RMS

@@ -37,6 +37,10 @@ def _stream_notes(block: Streamed) -> Iterator[str]:
                 f"The word for the parameters above is {value}."
             )
     yield f"Latency: {block.latency} clocks. Throughput: one item in {block.interval} clocks."
+    yield (
+        f"So clk must be at least {block.interval} times the sample rate. After a reset, i__ready "
+        f"may stay low for {3 * block.interval} clocks."
+    )
 
 
 def _pll_notes(pll: PLL) -> list[str]:
@@ -67,7 +71,7 @@ def block_verilog(block: Streamed | PLL, module: str) -> str:
     notes = [
         f"fmafm.gateware.{type(block).__name__}. Generated; do not edit.",
         "Parameters: " + ", ".join(f"{name}={shown[name]}" for name in shown).replace("µ", "u"),
-        "clk: any rate. rst: synchronous, active high.",
+        "clk: one clock for everything. rst: synchronous, active high.",
         "A stream moves an item in each clock where its valid and ready are both high.",
         *(_pll_notes(block) if isinstance(block, PLL) else _stream_notes(block)),
         "Tables are padded with unread bits, without which Yosys 0.71 corrupts them on an iCE40.",

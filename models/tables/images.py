@@ -18,6 +18,7 @@ from fmafm.models.blocks.rows import ROWS
 from fmafm.models.blocks.scanner import SCANNER
 from fmafm.models.blocks.system import SYSTEM
 from fmafm.models.blocks.tracker import TRACKER
+from fmafm.models.vocabulary.block import check_together
 from fmafm.models.vocabulary.errors import InputError
 from fmafm.models.vocabulary.profile import Profile
 
@@ -93,7 +94,7 @@ PROFILES = (
 BLOCKS = tuple({block.name: block.on(0) for p in PROFILES for block in p.blocks}.values())
 """Each block that some image has."""
 
-replace(_ICEBREAKER, image="whole", blocks=BLOCKS)  # refuses what two images use differently
+check_together(BLOCKS)
 
 
 def profile_for(board: str, image: str = "afm") -> Profile:

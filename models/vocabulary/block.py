@@ -2,7 +2,7 @@
 
 import enum
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -18,6 +18,9 @@ Record = Any
 
 Resolved = Any
 """`Settings` that have been through `resolve`, so that no auto is left."""
+
+ADDRESSES = 256
+"""The last holds nothing, and stands for all beyond it."""
 
 
 class Rate(enum.Flag):
@@ -78,11 +81,16 @@ class Block:
         readable = {r.name for r in self.registers if r.storage is Storage.STATE}
         own += [c.name for c in self.channels if c.name not in readable]
         once(f"in the block {self.name}, the name", [*own, *(name for name, *_ in self.model)])
+        for r in self.registers:
+            if not 0 <= r.address < ADDRESSES - 1:
+                raise BuildError(f"{self.name}.{r.name} needs an address from 0x00 to 0xFE")
         if unknown := set(self.aliases) - set(own):
             raise BuildError(f"the block {self.name} has no {min(unknown)!r} to give an alias")
 
     def __getitem__(self, name: str) -> Register:
         """The register of this name within the block, as the host knows it."""
+        if name not in self.table:
+            raise BuildError(f"the block {self.name} has no register {name!r}")
         return self.table[name]
 
     @cached_property
@@ -146,3 +154,21 @@ def once(what: str, names: Iterable[object]) -> None:
     for name, count in Counter(names).items():
         if count > 1:
             raise BuildError(f"{what} {name!r} is used twice")
+
+
+def check_together(blocks: Sequence[Block]) -> None:
+    """Refuse what two blocks, or two members of one, both lay claim to."""
+    once("the block", (block.name for block in blocks))
+    owners: dict[str, str] = {}
+    for block in blocks:
+        claims = [(name, f"the register {r.name!r}") for name, r in block.table.items()]
+        claims += [(r.name, f"the address 0x{r.address:02X}") for r in block.registers]
+        for c in block.channels:
+            kinds = {"channel": block.outer(c.name), "column": c.column or None}
+            places = kinds | {"place in a row": c.row, "place in a pixel": c.pixel}
+            claims += [(c.name, f"the {k} {v!r}") for k, v in places.items() if v is not None]
+        for name, claim in claims:
+            owner = f"{block.name}.{name}"
+            if claim in owners:
+                raise BuildError(f"{claim} is used twice: by {owners[claim]} and by {owner}")
+            owners[claim] = owner

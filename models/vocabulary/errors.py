@@ -17,5 +17,5 @@ class DeviceError(MeasurementError):
     """A device or tool cannot be reached, or is not what it should be."""
 
 
-class BuildError(ValueError):
+class BuildError(InputError):
     """A mistake in a block's declaration or statements, or an image that does not fit."""

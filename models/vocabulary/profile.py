@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from fmafm.models.vocabulary.block import Block, once
+from fmafm.models.vocabulary.block import Block, check_together
 from fmafm.models.vocabulary.register import Register
 
 FINEST_GAIN = 2.0**-20
@@ -50,18 +50,7 @@ class Profile:
     baud: int = 3_000_000
 
     def __post_init__(self) -> None:
-        registers = [r for block in self.blocks for r in block.table.values()]
-        channels = [(block, c) for block in self.blocks for c in block.channels]
-        named: dict[str, list] = {
-            "block": [block.name for block in self.blocks],
-            "register": [r.name for r in registers],
-            "address": [f"0x{r.address:02X}" for r in registers],
-            "channel": [block.outer(c.name) for block, c in channels],
-            "place in a row": [c.row for _, c in channels],
-            "place in a pixel": [c.pixel for _, c in channels if c.pixel is not None],
-        }
-        for what, names in named.items():
-            once(f"in the {self.image} image, the {what}", names)
+        check_together(self.blocks)
 
     @property
     def features(self) -> frozenset[str]:

@@ -64,6 +64,8 @@ def _parse_text(text: str, unit: str) -> float:
     given, wanted = _respell(match[2]), _respell(unit)
     if given in ("", wanted):
         return float(number)
+    if not wanted and given in ("dB", "decibel", "decibels") and abs(number) < 400:
+        return 10 ** (float(number) / 20)  # every pure number here is a ratio of amplitudes
     prefix = given.removesuffix(wanted)
     if wanted[:1].isalpha() and prefix != given and prefix in _PREFIXES:
         if prefix == "m" and wanted == "Hz" and "Hz" not in match[2]:

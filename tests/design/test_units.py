@@ -97,3 +97,7 @@ def test_plain_prefixes_do_not_load_pint():
         "parse_quantity('5 nm', 'm'); sys.exit('pint' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+def test_decibels_are_of_an_amplitude():
+    assert parse_quantity("-20 dB", "") == pytest.approx(0.1)

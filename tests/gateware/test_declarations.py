@@ -1,15 +1,20 @@
 """A mistake in a declaration or in a block's statements fails the build, and is named."""
 
+import importlib
+import inspect
 from dataclasses import FrozenInstanceError, replace
 
 import pytest
 
+from fmafm.cli import main
 from fmafm.hdl.core import plans_of
 from fmafm.hdl.image import connects
 from fmafm.models.blocks.agc import AGC
 from fmafm.models.blocks.detector import DETECTOR
 from fmafm.models.blocks.pll import PLL
 from fmafm.models.blocks.tracker import TRACKER
+from fmafm.models.golden import loop
+from fmafm.models.tables import images
 from fmafm.models.tables.images import profile_for
 from fmafm.models.vocabulary.block import Block, Channel, Rate
 from fmafm.models.vocabulary.errors import BuildError
@@ -49,6 +54,10 @@ def test_a_block_that_is_right_takes_its_clock_and_its_words():
         (lambda b: b.state("total"), "the name 'total' is used twice"),
         (lambda b: b.frame.set(b.of(AGC).s.drive, 0.0), "trial cannot write agc.drive"),
         (lambda b: b.frame.set(b.k.gain, 0.0), "trial cannot write trial.gain"),
+        (lambda b: b.frame.below(b.s.total, 0.0) and None, "give it as `when=`"),
+        (lambda b: setattr(b.s, "total", 0.0), "write total with a thread's `set`"),
+        (lambda b: b.s.total * b.k.gain * 0.5, "one product and one addition"),
+        (lambda b: TRIAL.named(gian=1), "trial has no register 'gian'"),
         (lambda b: b.step, "trial does not declare Rate.STEP"),
         (lambda b: b.of(TRACKER), "trial needs the block tracker"),
         (lambda b: b.publish(done=b.of(PLL).flags.closed), "trial declares no flag 'done'"),
@@ -82,8 +91,13 @@ def test_no_block_can_edit_a_statement():
     ("changes", "message"),
     [
         ({"states": ("gain",)}, "the name 'gain' is used twice"),
+        ({"registers": (replace(GAIN_AT, address=0x1A4),)}, "from 0x00 to 0xFE"),
+        ({"channels": (Channel("mean", 10, column="z_m"),)}, "the column 'z_m' is used twice"),
         ({"name": "agc"}, "the block 'agc' is used twice"),
-        ({"registers": (replace(GAIN_AT, address=0x4A),)}, "the address '0x4A' is used twice"),
+        (
+            {"registers": (replace(GAIN_AT, address=0x4A),)},
+            "0x4A is used twice: by agc.kp and by trial",
+        ),
         ({"aliases": {"gain": "level"}}, "the register 'level' is used twice"),
         ({"aliases": {"gian": "gain"}}, "no 'gian' to give an alias"),
         ({"channels": (Channel("mean", row=0),)}, "the place in a row 0 is used twice"),
@@ -92,3 +106,18 @@ def test_no_block_can_edit_a_statement():
 def test_a_mistake_in_the_declaration(changes, message):
     with pytest.raises(BuildError, match=message):
         with_block(replace(TRIAL, **changes))
+
+
+def test_a_block_with_no_statements_is_one_message(monkeypatch, tmp_path, capsys):
+    monkeypatch.setattr(images, "PROFILES", [with_block(Block("unwritten", Rate.FRAME))])
+    assert main(["export", "-o", str(tmp_path / "core.v")]) == 2
+    assert capsys.readouterr().err == (
+        "Error: hdl/blocks/unwritten.py has no function marked with `@connects`\n"
+    )
+
+
+@pytest.mark.parametrize("block", images.BLOCKS, ids=lambda block: block.kind)
+def test_the_golden_model_runs_every_equation_that_is_declared(block):
+    equations = importlib.import_module(f"fmafm.models.blocks.{block.kind}")
+    declared = {"sample", "step", "end_frame", "update"} & set(vars(equations))
+    assert [f for f in declared if f"{block.kind}.{f}(" not in inspect.getsource(loop)] == []

@@ -17,6 +17,7 @@ from fmafm.hdl.slow.schedule import READ_C, READ_CONDITION, READ_INPUT, WRITE, F
 from fmafm.hdl.slow.terms import ALWAYS, Kind, Role
 from fmafm.models.tables.images import PROFILES, profile_for
 from fmafm.models.vocabulary.block import Block, Rate
+from fmafm.models.vocabulary.errors import BuildError
 
 FRAMES = 8
 _FIXED = (Role.CONSTANT, Role.SETTING, Role.INPUT)
@@ -163,5 +164,5 @@ def test_a_ticks_statements_take_a_quarter_of_the_clocks():
 
 def test_what_no_single_statement_can_do_is_refused():
     x = chain(0).scopes["chain"].s.x
-    with pytest.raises(TypeError, match="one product and one addition"):
+    with pytest.raises(BuildError, match="one product and one addition"):
         x + (x + x * x)
