@@ -5,6 +5,7 @@ import math
 import re
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -151,9 +152,11 @@ def test_amaranth_runs_the_core():
 def test_resources_report_missed_timing(monkeypatch):
     built = Build(Path(), 36e6, 30e6, 1e6, {"block_ram": 15}, {"block_ram": 30}, ())
     monkeypatch.setattr(bench_resources, "place_and_route", lambda design, seed: built)
+    monkeypatch.setattr(bench_resources, "plans_of", lambda profile: [SimpleNamespace(clocks=90)])
     assert bench_resources.resources(["icebreaker"], quick=False).cells()[1:] == [
         ["iCEBreaker", "clock, of Fmax", "36.0 MHz", "30.0 MHz", "120 %", "NO"],
         ["iCEBreaker", "block RAM", "15", "30", "50 %", "–"],
+        ["iCEBreaker", "engine 0's clocks", "90", "360", "25 %", "–"],
     ]
 
 

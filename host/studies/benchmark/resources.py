@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from fmafm.boards.build import DEFAULT_SEED, place_and_route
 from fmafm.boards.synthesis import block_shares
 from fmafm.boards.top import Design
+from fmafm.hdl.core import plans_of
 from fmafm.models.tables.images import profile_for
 from fmafm.studies.benchmark.table import BOARD, Cell, Row, Table, fixed
 
@@ -12,13 +13,23 @@ from fmafm.studies.benchmark.table import BOARD, Cell, Row, Table, fixed
 def resources(boards: Sequence[str], quick: bool) -> Table:
     rows: list[Row] = []
     for board in boards:
-        built = place_and_route(Design(profile_for(board)), DEFAULT_SEED)
+        profile = profile_for(board)
+        built = place_and_route(Design(profile), DEFAULT_SEED)
         speeds = {"used": built.clock_hz, "available": built.fmax_hz}
         rows.append({"board": board, "resource": "clock, of Fmax", **speeds})
         rows[-1]["passed"] = built.fmax_hz >= built.clock_hz
         rows += [
             {"board": board, "resource": name, "used": used, "available": built.available[name]}
             for name, used in built.used.items()
+        ]
+        rows += [
+            {
+                "board": board,
+                "resource": f"engine {number}'s clocks",
+                "used": each.clocks,
+                "available": profile.clocks_per_frame,
+            }
+            for number, each in enumerate(plans_of(profile))
         ]
     for row in rows:
         row["share"] = row["used"] / row["available"]
