@@ -273,6 +273,7 @@ async def a_restart_at_any_clock_keeps_the_settings(dut):
         await access(dut, Access.COMMIT)
 
 
+@pytest.mark.filterwarnings("ignore::amaranth.hdl.UnusedElaboratable")  # those that do not fit
 @pytest.mark.parametrize(
     "seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 12))]
 )

@@ -249,7 +249,7 @@ class Descent:
             self.height.glide(outside[0] if outside else ground.readings[0].z)
             return Eased(setpoint)
         (nearest, reach), cause = self._reach(), "it would be too near contact"
-        reach = min(reach, ground.fit(-1.0).attraction(nearest))  # the tip has not been there
+        reach = min(reach, ground.fit(-2.0).attraction(nearest))  # the tip has not been there
         if self._is_damped():
             reach, cause = min(reach, ground.peak), "the sample damps it too much"
         elif not self._is_out_of_reach():
