@@ -24,7 +24,7 @@ from fmafm.models.vocabulary.register import GAIN, Storage, reading, setting
 PROFILE = replace(profile_for("ulx3s"), steps_per_frame=4)
 FRAME, TICK = PROFILE.clocks_per_frame, PROFILE.frames_per_tick
 INPUTS = {"wide": 31, "narrow": 16}
-PRIVATE = ("s0", "s1", "s2", "tail", "f1", "f2", "f3", "f4", "t0", "t1", "handed", "guarded")
+PRIVATE = ("s0", "s1", "s2", "tail", "f1", "f2", "f3", "f4", "t0", "t1", "t2", "handed", "guarded")
 
 
 def declared(name, offset):
@@ -59,7 +59,7 @@ class RandomProgram:
         settings = [b.k[f"k{i}"] for i in range(4)]
         fast, slow, slowest = (
             [states[f"{letter}{i}"] for i in range(count)]
-            for letter, count in (("s", 3), ("f", 5), ("t", 2))
+            for letter, count in (("s", 3), ("f", 5), ("t", 3))
         )
         self.statements(b.step, 12, fast, [*settings, states["handed"]])
         # Issued in a frame's last clock, this one reads its addend after the banks have swapped.
@@ -68,11 +68,12 @@ class RandomProgram:
         handed_over = [b.mean("m", fast[0]), b.last(b.state("l"), fast[1])]
 
         inputs, self.inputs = self.inputs, {}  # they change in the middle of a tick
-        self.statements(b.tick, 8, slowest[:1], [b.tick.let(slow[2])])
+        self.statements(b.tick, 2 if b.block.engine else 8, slowest[:1], [b.tick.let(slow[2])])
         b.tick.set(slowest[1], slowest[0] + slowest[1] * 0.5)
+        b.tick.set(slowest[2], slowest[2] + 0.01)  # it could run at once, but `frame` reads it
         self.inputs = inputs
         self.statements(b.frame, 40, slow, [*settings, *handed_over, foreign])
-        for x in (*settings, slowest[1], foreign):
+        for x in (*settings, *slowest[1:], foreign):
             b.frame.set(slow[1], x + slow[1] * 0.5)
         # A restart must clear this state too, although it makes the condition false.
         true, guarded = b.frame.below(0.0, 1.0), states["guarded"]
