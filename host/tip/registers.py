@@ -17,6 +17,7 @@ _THRESHOLDS = {
     "amplitude_max": max,
 }
 """Each is a register and a `protection` setting. The function picks the looser of two values."""
+_ARMING = ("drive_enable", "protect")
 _OFF = {"drive_enable": 0, "pll_mode": 0, "agc_mode": 0}
 
 
@@ -90,8 +91,18 @@ class Registers:
         return pack("protect", **armed, approaching=attended)
 
     def write(self, *commands: str) -> None:
-        """Bring the device up to date, and then give `commands`, in one request."""
-        values = self.wanted()
+        """Bring the device up to date, and then give `commands`, in one request.
+
+        The gateware compares once a frame. A threshold that widens therefore goes ahead of
+        whatever arms it, or else the verdict of the old one could still trip.
+        """
+        values, written = self.wanted(), self._written
+        arming = "release" in commands or any(written.get(n) != values[n] for n in _ARMING)
+        if arming and written.keys() >= _THRESHOLDS.keys():
+            self._send(written | looser(written, values))
+        self._send(values, *commands)
+
+    def _send(self, values: dict[str, float], *commands: str) -> None:
         news = {name: value for name, value in values.items() if self._written.get(name) != value}
         for name in news:  # a request that is interrupted may have acted or not
             self._written.pop(name, None)

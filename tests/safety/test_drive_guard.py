@@ -29,6 +29,16 @@ class Swing:
         return (self._truth.rest_gap - self._truth.closest_approach) / self._amplitude
 
 
+def test_a_start_catches_a_sensor_that_rings_above_the_new_threshold():
+    """The gateware's verdict on the swing is a frame old when the drive is switched on."""
+    afm = Rig({"sensor.quality": 3e4, "sensor.noise": 100e-15}, sample="flat").afm
+    afm.oscillate()
+    afm.stop_oscillation()
+    afm.configure({"sensor.amplitude": 2.4e-9})
+    afm.oscillate()
+    assert afm.status().locked and not afm.status().faults
+
+
 def test_the_gateware_alone_stops_the_drive_of_a_retracted_tip():
     for fault, cause in ((0.0, "amplitude"), (1.7, "swing")):
         rig = Rig(sample="flat")
