@@ -24,8 +24,8 @@ _SETTLED, _PATIENCE = 30e-12, 12
 """The amplitude is back once it is this near, or after this many periods of the AGC."""
 _DECAY_LENGTH = 0.3e-9
 """A typical one: the swing's noise reaches Δf through it."""
-_MARGIN = 45e-12
-"""For the error of a fitted gap."""
+_MARGIN, _MARGIN_PAST_PEAK = 45e-12, 20e-12
+"""For the error of a fitted gap. The minimum of Δf, once passed, shows the gap far better."""
 _UNSURVEYED = 30e-12
 """A held tip goes this far below the set point on the slope alone, which does not show the gap."""
 _DOUBT = 0.15e-9
@@ -65,9 +65,9 @@ def gap_scatter(settings: Resolved) -> float:
     return 9 * true_swing_noise(settings.sensor, settings.agc.bandwidth) + z_step(settings)
 
 
-def least_gap(settings: Resolved) -> float:
+def least_gap(settings: Resolved, past_peak: bool = False) -> float:
     """The tip stays farther out than this, by a fit of `Ground` that errs on the near side."""
-    return CRASH_GAP + math.hypot(gap_scatter(settings), _MARGIN)
+    return CRASH_GAP + math.hypot(gap_scatter(settings), _MARGIN_PAST_PEAK if past_peak else _MARGIN)
 
 
 def z_step(settings: Resolved) -> float:
@@ -328,7 +328,8 @@ class Hold:
 
     def _is_too_near(self) -> bool:
         """If only the fit's doubt says so, a second and longer survey may settle it."""
-        ground, least = self._height.ground, least_gap(self._height.settings)
+        ground = self._height.ground
+        least = least_gap(self._height.settings, past_peak=ground.has_turned())
         if not self._surveys or ground.fit().gap > least + _DOUBT:
             return False
         if self._surveys == 1 and ground.fit(-2.0).gap < least < ground.fit().gap:

@@ -193,6 +193,19 @@ def test_a_curve_turns_back_past_the_minimum_before_contact():
         assert not curve.crashed and not afm.status().faults
 
 
+def test_a_quiet_tip_may_fly_past_the_minimum():
+    """The minimum is at a gap of 0.22 nm."""
+    quiet = {"temperature": 0, "detector_noise": 8e-15, "tip_radius": 2.5e-9}
+    limits = {"shift_min": -60, "shift_max": 60}
+    sensor = FORK["sensor"] | {"amplitude": 60e-12}
+    settings = {"sensor": sensor, "virtual": quiet, "protection": limits}
+    afm = fmafm.connect("model", settings=settings | {"pll.bandwidth": 200}, sample="flat")
+    afm.approach()
+    image = afm.scan("0.3 nm", pixels=2, lines=1, height=0.185e-9 - afm.virtual.gap, tilt=(0, 0))
+    assert image.completed and not afm.status().faults
+    assert 0.17e-9 < afm.virtual.closest_approach < 0.195e-9
+
+
 @pytest.mark.parametrize("trouble", ["signal", "link", "ctrl-c"])
 def test_a_finished_curve_is_returned_whatever_follows(trouble):
     afm = engaged(LEVER)
