@@ -145,6 +145,9 @@ def test_the_commands_work_together(tmp_path):
                 assert main([*scan, "-o", tmp_path / f"{name}.gwy"]) == 0
         finally:
             server.terminate()
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                server.wait(60)
+            server.kill()
     assert server.returncode == 0
     served, own = (read_height_map(tmp_path / f"{name}.gwy").height for name in ("served", "own"))
     np.testing.assert_array_equal(served, own)

@@ -160,6 +160,7 @@ def desk(qtbot, monkeypatch):
     made.close()
     made.__dict__.clear()
     gc.collect(0)
+    gc.freeze()  # or a later test's thread would collect what is left of Qt's objects
     gc.enable()
 
 

@@ -9,6 +9,7 @@ from fault_runs import STATES, inject_faults
 
 import fmafm
 from fmafm.models.vocabulary.forces import CRASH_GAP
+from fmafm.studies.sweeps import local_executor
 
 # Batches, and runs in each. The numbers go inversely with what a run costs.
 SOAK = {
@@ -48,7 +49,8 @@ def is_unknowable(outcome):
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="each run is a fork of one session")
 @pytest.mark.parametrize(("device", "board", "sensor", "seed", "runs"), BATCHES)
 def test_no_fault_lets_the_tip_touch(device, board, sensor, seed, runs, record_property):
-    outcomes = inject_faults(device, board, sensor, seed, runs)
+    with local_executor(2) as fresh:  # a fork of this process would copy its threads' locks
+        outcomes = fresh.submit(inject_faults, device, board, sensor, seed, runs).result()
     survivable = [outcome for outcome in outcomes if not is_unknowable(outcome)]
     tally = collections.Counter(
         runs=len(survivable), tripped=sum(bool(o.faults) for o in survivable)
