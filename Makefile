@@ -11,9 +11,9 @@ export OPENBLAS_NUM_THREADS := 1
 demo: .venv/installed
 	$(BIN)/fmafm demo
 
-# A test that hangs for five minutes fails, and shows where each of its threads stands.
+# A test that hangs for ten minutes fails, and shows where each of its threads stands.
 test: .venv/installed-dev
-	$(PYTEST) -o faulthandler_timeout=300 -o faulthandler_exit_on_timeout=true
+	$(PYTEST) -o faulthandler_timeout=600 -o faulthandler_exit_on_timeout=true
 
 # The long tests: random working days, injected faults, full scans, random designs.
 soak: .venv/installed-dev

@@ -62,6 +62,8 @@ class Board:
     adcs: Mapping[str, Plug]
     dacs: Mapping[str, Plug]
     scanner: PinMap
+    analog: PinMap
+    """The `pll` image's outputs and `retract_n`. They share no pin with the scanner."""
     loader_board: str
     loader_targets: tuple[str, ...]
     usb_id: tuple[int, int]

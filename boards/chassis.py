@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 
-from amaranth import ClockDomain, ClockSignal, DomainRenamer, Module, ResetInserter, Signal
+from amaranth import Cat, ClockDomain, ClockSignal, DomainRenamer, Module, ResetInserter, Signal
 from amaranth.lib import wiring
 from amaranth.lib.cdc import FFSynchronizer
 from amaranth.lib.wiring import In, Out
@@ -19,14 +19,17 @@ from fmafm.models.vocabulary.profile import Profile
 RESET_SECONDS = 20e-6
 
 
-def converter_pins(board: Board, chosen: Wiring) -> dict[str, tuple[Mapping[str, str], PinMap]]:
-    """For "adc", "dac" and "scanner": each signal's direction, and its header pins."""
+def converter_pins(
+    board: Board, chosen: Wiring, profile: Profile
+) -> dict[str, tuple[Mapping[str, str], PinMap]]:
+    """For "adc", "dac", "scanner" and any "analog": each signal's direction and header pins."""
     adc, dac = chosen.plugs(board)
+    analog = {"analog": (ad5686r.PINS | {"retract_n": "o"}, board.analog)}
     return {
         "adc": (adc.converter.pins, adc.pins),
         "dac": (dac.converter.pins, dac.pins),
         "scanner": (ad5686r.PINS, board.scanner),
-    }
+    } | (analog if "analog" in profile.features else {})
 
 
 def uart_for(profile: Profile) -> Uart:
@@ -43,6 +46,9 @@ class Chassis(wiring.Component):
     After that nothing stops them, since a frame cut short can load a wrong code. `restart` or a
     loss of lock resets only the core and the UART, until `RESET_SECONDS` after it has ended, and
     meanwhile the drivers keep writing the core's reset values: no drive, Z retracted.
+
+    The `pll` image has a second AD5686R. The scanner's goes on holding Z retracted, so that this
+    image is harmless on a board that is wired to a scanner.
     """
 
     def __init__(
@@ -55,7 +61,7 @@ class Chassis(wiring.Component):
     ) -> None:
         self._profile = profile
         self._core = core
-        self._uart_ports = ports["uart"]
+        self._uart_ports, self._analog_ports = ports["uart"], ports.get("analog")
         adc, dac = chosen.plugs(board)
         self._adc = adc.converter.driver(profile, ports["adc"])
         self._dac = dac.converter.driver(profile, ports["dac"])
@@ -98,6 +104,14 @@ class Chassis(wiring.Component):
             self.locked.eq(core.locked),
             self.tripped.eq(core.tripped),
         ]
+        if self._analog_ports:
+            driver = ad5686r.Ad5686r(
+                self._profile.clock_hz, self._analog_ports, z_retracts_high=True
+            )
+            m.submodules.analog = analog = ResetInserter(~started)(driver)
+            codes = (core.analog_a, core.analog_b, core.analog_c, core.analog_d)
+            m.d.comb += Cat(analog.x, analog.y, analog.z, analog.bias).eq(Cat(codes))
+            pad_output(m, self._analog_ports["retract_n"], core.retract_n)
         return m
 
     def _sequence_reset(self, m: Module) -> tuple[Signal, Signal]:

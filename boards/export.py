@@ -51,5 +51,9 @@ def core_verilog(profile: Profile, *, uart: bool = False) -> str:
         f"The host allows for {profile.converter_clocks} clocks of delay in the converters.",
         f"{'uart_rx, uart_tx' if uart else 'rx, tx'}: {link}.",
     ]
+    if "analog" in profile.features:
+        notes.append(
+            "analog_a to analog_d: like z. retract_n: low tells the tip's owner to retract."
+        )
     header = "".join(f"// {note}\n" for note in notes)
     return header + to_verilog(_SerialCore(core, profile) if uart else core, MODULE)

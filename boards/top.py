@@ -72,7 +72,9 @@ class _Top(Elaboratable):
 
         serial = platform.request("uart", dir="-")
         ports: dict[str, Ports] = {"uart": {"rx": serial.rx, "tx": serial.tx}}
-        for group, (directions, pins) in converter_pins(board, design.wiring).items():
+        for group, (directions, pins) in converter_pins(
+            board, design.wiring, design.profile
+        ).items():
             ports[group] = {
                 name: port(
                     f"{group}_{name}", [board.header[p] for p in pins[name].split()][::-1], d

@@ -20,7 +20,9 @@ class BoardPins(wiring.Component):
 
     def __init__(self, design):
         self.ports = {"uart": {"rx": io.SimulationPort("i", 1), "tx": io.SimulationPort("o", 1)}}
-        for group, (directions, pins) in converter_pins(design.board, design.wiring).items():
+        for group, (directions, pins) in converter_pins(
+            design.board, design.wiring, design.profile
+        ).items():
             self.ports[group] = {
                 name: io.SimulationPort(direction, len(pins[name].split()))
                 for name, direction in directions.items()

@@ -350,7 +350,8 @@ def test_core():
     run_bench(Core(PROFILE), __name__)
 
 
-@pytest.mark.parametrize("image", ["afm", "emulator", "jitter"])
+@pytest.mark.parametrize("image", ["afm", "emulator", "jitter", "pll"])
 def test_the_data_memory_fits_the_icebreaker(image):
-    """A block RAM is 256 words deep, and the UP5K has too few for a second row of them."""
-    assert [each.words <= 256 for each in plans_of(profile_for("icebreaker", image))] == [True]
+    """A block RAM is 256 words deep, and the UP5K has too few for a second row of factors."""
+    (plan,) = plans_of(profile_for("icebreaker", image))
+    assert plan.factor_words <= 256 and plan.words <= 512

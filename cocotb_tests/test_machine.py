@@ -146,7 +146,7 @@ class Interpreter:
         if s.kind is Kind.COMPARE:
             into[s.d] = total < 0
         elif zeroes:
-            into[s.d] = 0
+            into[s.d] = saturate(total) % 2**16 if s.kind is Kind.EMIT else 0
         elif holds or s.kind is Kind.EMIT:
             into[s.d] = saturate(total)
         if holds and s.kind is Kind.EMIT:
@@ -168,7 +168,7 @@ class Interpreter:
         for s in self.p.statements(Rate.FRAME):
             self.execute(s, handed if s.late else self.words)
         totals = {s.mean: s.d for s in self.p.statements(Rate.STEP) if s.mean}
-        self.words |= dict.fromkeys(totals.values(), 0)
+        self.words |= dict.fromkeys(totals.values(), ONE >> 29)
         for _ in range(PROFILE.steps_per_frame):
             for s in self.p.statements(Rate.STEP):
                 self.execute(s, self.words)

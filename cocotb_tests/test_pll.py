@@ -20,12 +20,12 @@ from fmafm.hdl.slow.terms import ALWAYS
 from fmafm.models.blocks.detector import DETECTOR
 from fmafm.models.blocks.lock import LOCK
 from fmafm.models.blocks.pll import PLL
+from fmafm.models.blocks.readout import UNFILTERED
 from fmafm.models.design.coefficients import pll_coefficients
 from fmafm.models.design.defaults import resolve_pll
 from fmafm.models.golden.model import GoldenModel
 from fmafm.models.tables.images import profile_for
 from fmafm.models.tables.settings import Settings
-from fmafm.models.vocabulary.loops import QUEUE
 
 CENTER = 200e3
 SETTLING = 6
@@ -62,7 +62,8 @@ class Processor(Routine):
 def designed(**changes):
     given = {"center": CENTER, "bandwidth": 8e3, "dc_cutoff": 2e3, "lock_time": 1e-4} | changes
     settings = Settings.from_mapping({"pll": given, "agc": {"rectifier_cutoff": 3e3}})
-    return pll_coefficients(resolve_pll(settings, bench_profile()), bench_profile(), driven=False)
+    values = pll_coefficients(resolve_pll(settings, bench_profile()), bench_profile(), driven=False)
+    return {name: value for name, value in values.items() if name not in UNFILTERED}
 
 
 async def restart(dut, settings):
@@ -98,18 +99,14 @@ def tone(frames, shift, level, offset=0.0):
 async def follow(bench, codes):
     """Each channel after each frame: from the gateware, and from the golden model.
 
-    The gateware's frame starts a step after the model's, so it is read that much later. The
-    model's `early` is the part of Δf that the gateware counts in another frame: it takes the loop
-    filter's output `slow_lag` samples before the oscillator has it.
+    The gateware's frame starts a step after the model's, so it is read that much later.
     """
-    profile, got, wanted, waiting = bench.profile, [], [], []
+    profile, got, wanted = bench.profile, [], []
     size, lag = profile.samples_per_frame, profile.samples_per_step
     await feed(bench, codes[:lag])
     for start in range(0, len(codes) - size, size):
         await feed(bench, codes[start + lag : start + lag + size])
         signals = bench.golden.signals
-        ahead = signals["system"]["samples"] + profile.fast_delay - 1 + np.arange(profile.slow_lag)
-        waiting.append(signals["pll"]["outputs"][ahead % QUEUE].sum() / size)
         handed_over = {name: signals[SHOWN[name]][name] for name in ("shift", "phase", "amplitude")}
         bench.golden.replay(codes[start : start + size] / 2**15)
         got.append([bench.plain(name) if name == "phase" else bench[name] for name in SHOWN])
@@ -117,7 +114,7 @@ async def follow(bench, codes):
             [handed_over.get(name, signals[block][name]) for name, block in SHOWN.items()]
         )
     got, wanted = (dict(zip(SHOWN, np.array(r, float).T, strict=True)) for r in (got, wanted))
-    return got, wanted | {"early": np.abs(np.diff(waiting, prepend=0))}
+    return got, wanted
 
 
 @cocotb.test()
@@ -133,7 +130,6 @@ async def lock_in_follows_the_golden_model(dut, loop, cancel):
     got, wanted = await follow(await restart(dut, settings), tone(48, 1e3, 0.4, offset=0.05))
     allowed = {"phase": 2e-3, "amplitude": 1e-3, "rectified": 1e-3}
     allowed["shift"] = 2e-3 * 8e3 / (settings["range"] * bench_profile().sample_rate)
-    allowed["shift"] += wanted["early"]
     for name, bound in allowed.items():
         assert (np.abs(got[name] - wanted[name]) <= bound).all(), name
     late = 2 * bench_profile().frames_per_tick
@@ -156,7 +152,7 @@ async def the_loop_is_the_same_at_any_level(dut, level, offset):
     bench = await restart(dut, settings)
     got, wanted = await follow(bench, tone(frames, np.repeat([0, 1e3], [40, 15]), level, offset))
     hertz = settings["range"] * bench.profile.sample_rate
-    assert (np.abs(got["shift"] - wanted["shift"]) <= 20 / hertz + wanted["early"])[40:].all()
+    assert (np.abs(got["shift"] - wanted["shift"]) <= 20 / hertz)[40:].all()
     assert got["shift"][-1] * hertz == pytest.approx(1e3, rel=0.1)  # the overshoot is 7 %
     assert got["amplitude"][-1] == pytest.approx(level, rel=0.005)
     assert got["rectified"][-1] == pytest.approx(wanted["rectified"][-1], rel=0.005)
@@ -167,10 +163,22 @@ async def the_loop_is_the_same_at_any_level(dut, level, offset):
 async def the_rectifier_bounds_the_gain_while_the_loop_slips(dut):
     """The synchronous amplitude is then near zero. The divisor is 0.4 of the level, so the budget
     is that of a lock-in over 0.4."""
-    settings = designed(detector_bandwidth=1e3) | {"fast_gain": 0, "pll_gain": 0}
+    settings = designed(detector_bandwidth=1e3) | {"fast_gain": 0, "pll_gain": 0, "pll_drive": 0}
     got, wanted = await follow(await restart(dut, settings), tone(30, 23e3, 0.5))
     assert got["phase"][-8:] == pytest.approx(wanted["phase"][-8:], abs=2e-3 / 0.4)
     assert 1 < np.abs(got["phase"][-8:]).max() < 1 / 0.4 and not got["tracking"].any()
+
+
+@cocotb.test()
+async def lock_goes_by_the_smoothed_amplitude(dut):
+    """A gap of a frame takes over half off the amplitude, and a tenth off the smoothed one."""
+    codes, size = tone(60, 0, 0.5), bench_profile().samples_per_frame
+    codes[50 * size : 51 * size] = 0
+    for smoothing, holds in ((1.0, False), (0.1, True)):
+        changes = {"detector_smoothing": smoothing, "coherence": 0.0, "signal_min": 0.33}
+        got, wanted = await follow(await restart(dut, designed() | changes), codes)
+        assert got["tracking"][48] and got["tracking"][48:].all() == holds
+        assert wanted["tracking"][48:].all() == holds
 
 
 @cocotb.test()

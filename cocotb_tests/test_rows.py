@@ -49,10 +49,15 @@ def random_codes(rng, frames):
     return rng.integers(-(2**30), 2**30, (frames, len(IN_ROWS)))
 
 
-def record(header, codes, weights, names):
-    """A record's words have a bit more than the codes, and are rounded down."""
-    sums = np.floor(2 * np.array(weights) @ codes)
-    return [header, *(sums[IN_ROWS.index(name)] for name in names)]
+class Sums:
+    """A record's words have a bit more than the codes. What they drop goes into the next sum."""
+
+    def __init__(self, names):
+        self.names, self.left = names, 0.0
+
+    def record(self, header, codes, weights):
+        sums, self.left = np.divmod(self.left + 2 * np.array(weights) @ codes, 1)
+        return [header, *(sums[IN_ROWS.index(name)] for name in self.names)]
 
 
 @cocotb.test()
@@ -61,13 +66,13 @@ async def rows_are_means_and_a_dropped_one_leaves_a_gap(dut, chosen):
     bench, records, rng = await begin(dut, "on", *chosen)
     blocks = [random_codes(rng, 4) for _ in range(4)]
     blocks += [np.full_like(blocks[0], end) for end in (-(2**30), 2**30 - 1)]
-    wanted = []
+    wanted, sums = [], Sums(chosen)
     for index, codes in enumerate(blocks):
         room = index not in (1, 2)
         for number, values in enumerate(codes):
             await frame(bench, values, room=room or number < 2)
             assert bench["dropped"] == (not room and number == 3)
-        wanted += record(2 * index, codes, [0.25] * 4, chosen) * room
+        wanted += sums.record(2 * index, codes, [0.25] * 4) * room
     assert records == wanted
 
 
@@ -78,22 +83,24 @@ async def rows_start_afresh_when_switched_on(dut):
     for number, values in enumerate(codes):
         await bench.write(row_channels=pack("row_channels", "shift", on=number not in (6, 7)))
         await frame(bench, values)
-    first, second = (record(0, part, [0.25] * 4, ["shift"]) for part in (codes[:4], codes[8:]))
+    sums = Sums(["shift"])
+    first, _, second = (sums.record(0, part, [0.25] * 4) for part in np.split(codes, 3))
     assert records == first + second
 
 
 @cocotb.test()
 async def pixels_are_weighted_and_numbered_along_the_path(dut):
     bench, records, rng = await begin(dut)
-    wanted, weights = [], [0.125, 0.0, 0.5, 0.375]
+    wanted, weights, sums = [], [0.125, 0.0, 0.5, 0.375], Sums(IN_PIXELS)
     for path in ([True, False, True], [True]):
-        await frame(bench, random_codes(rng, 1)[0], weight=0.1)
+        await frame(bench, idle := random_codes(rng, 1)[0], weight=0.25 / FULL_SCALE)
+        sums.record(0, [idle], [0.25])
         for index, recording in enumerate(path):
             codes = random_codes(rng, len(weights))
             for values, weight in zip(codes, weights, strict=True):
                 bits = {"ends": weight == weights[-1], "idle": 0, "recording": recording}
                 await frame(bench, values, weight=weight / FULL_SCALE, **bits)
-            wanted += record(-2 * (index + 1), codes, weights, IN_PIXELS) * recording
+            wanted += sums.record(-2 * (index + 1), codes, weights) * recording
             for ends in (False, True):  # the way to the next line belongs to no pixel
                 between = {"ends": ends, "idle": 0, "across": 1, "recording": 1}
                 await frame(bench, codes[0], weight=0.5 / FULL_SCALE, **between)

@@ -1,16 +1,15 @@
 """A whole board in closed loop: set up through its UART pins, it drives a sensor through its
 converters' pins. The converters are the datasheet models, and the sensor is solved exactly."""
 
-import cmath
 import math
 
 import cocotb
-import datasheets
 import pytest
 from board_pins import BoardPins
 from clocked import put
 from cocotb.triggers import Timer
 from host_link import SerialLink, call
+from resonator import QUALITY, Sensor
 from runner import bench_parameters, run_bench, start
 
 from fmafm.boards.board import Wiring
@@ -23,7 +22,7 @@ from fmafm.models.tables.images import profile_for
 from fmafm.models.tables.registers import pack
 from fmafm.models.tables.settings import Settings
 
-QUALITY, DETUNING, OFFSET = 20, 1.01, 0.02
+DETUNING = 1.01
 BOARDS = {
     "icebreaker": {"z_retract": "low", "f0": 150e3, "pll": 10e3, "settling_us": 900},
     "ulx3s": {"z_retract": "high", "f0": 1e6, "pll": 30e3, "settling_us": 700},
@@ -32,30 +31,6 @@ BOARDS = {
 
 def make_design(board):
     return Design(profile_for(board), Wiring(z_retract=BOARDS[board]["z_retract"]))
-
-
-class Sensor:
-    """q'' + (ω/Q)·q' + ω²·q = ω²·gain·drive in full scales, with q = rest + Re(mode)."""
-
-    def __init__(self, f0, gain, profile):
-        omega = 2 * math.pi * f0 * 1e-9
-        self.pole = complex(-omega / 2 / QUALITY, omega * math.sqrt(1 - 1 / (2 * QUALITY) ** 2))
-        self.gain, self.profile = gain, profile
-        self.time, self.rest, self.mode = datasheets.now(), 0.0, 0j
-
-    def advance(self):
-        self.mode *= cmath.exp(self.pole * (datasheets.now() - self.time))
-        self.time = datasheets.now()
-
-    def drive(self, code):
-        self.advance()
-        step = self.gain * (code / 2 ** (self.profile.dac_bits - 1) - 1) - self.rest
-        self.rest += step
-        self.mode -= step * complex(1, self.pole.real / self.pole.imag)  # q and q' stay as they are
-
-    def sample(self):
-        self.advance()
-        return round((self.rest + self.mode.real + OFFSET + 1) * 2 ** (self.profile.adc_bits - 1))
 
 
 def designed(profile, f0, bandwidth):
@@ -88,12 +63,7 @@ async def it_starts_from_rest_and_holds_lock_and_amplitude(dut):
     # The converters' models wake on every pin, so they join only now.
     told = resolved.sensor
     sensor = Sensor(told.f0 * DETUNING, told.drive_scale / told.full_scale, profile)
-    if board == "icebreaker":
-        datasheets.Ad7476a(dut, "adc", sensor.sample)
-        datasheets.Ad5541a(dut, "dac", sensor.drive)
-    else:
-        datasheets.ParallelAdc(dut, "adc", sensor.sample, "AD9226")
-        datasheets.ParallelDac(dut, "dac", sensor.drive, write_pin=True)
+    sensor.connect(dut)
     await call(
         device.write, {"pll_mode": 1, "agc_mode": pack("agc_mode", "run"), "drive_enable": 1}
     )

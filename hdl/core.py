@@ -17,6 +17,7 @@ from fmafm.hdl.link.ring import Ring
 from fmafm.hdl.processor import add_processor
 from fmafm.hdl.slow.machine import Machine
 from fmafm.hdl.slow.plan import Plan
+from fmafm.models.blocks.analog import OUTPUTS
 from fmafm.models.tables.registers import (
     MAGIC,
     PROTOCOL_VERSION,
@@ -31,6 +32,21 @@ from fmafm.models.vocabulary.status import FAULTS, SOURCES, STATUS, STICKY_FLAGS
 
 _WORD = signed(CONVERTER_BITS)
 _CONVERTER, _REPLAY, _EMULATOR = map(SOURCES.index, ("converter", "replay", "emulator"))
+_PORTS = {
+    "rx": In(stream.Signature(8)),
+    "tx": Out(stream.Signature(8)),
+    "sample": In(_WORD),
+    "sample_strobe": In(1),
+    "drive": Out(_WORD),
+    "drive_strobe": Out(1),
+    "x": Out(_WORD),
+    "y": Out(_WORD),
+    "z": Out(_WORD, init=RETRACTED),
+    "bias": Out(_WORD),
+    "locked": Out(1),
+    "tripped": Out(1),
+}
+_ANALOG_PORTS = {f"analog_{name}": Out(_WORD) for name in OUTPUTS} | {"retract_n": Out(1)}
 
 
 class Core(wiring.Component):
@@ -40,23 +56,11 @@ class Core(wiring.Component):
     clocks. `drive` changes `drive_latency` clocks after it, with `drive_strobe`. All words are
     two's complement, aligned left. Z is the tip's height: its highest value is retracted. In and
     after reset, and whenever the source is not the converter, the drive is zero and Z retracts.
+    The `pll` image also has `analog_a` to `analog_d`, and `retract_n`, which is low in reset.
     """
 
-    rx: In(stream.Signature(8))
-    tx: Out(stream.Signature(8))
-    sample: In(_WORD)
-    sample_strobe: In(1)
-    drive: Out(_WORD)
-    drive_strobe: Out(1)
-    x: Out(_WORD)
-    y: Out(_WORD)
-    z: Out(_WORD, init=RETRACTED)
-    bias: Out(_WORD)
-    locked: Out(1)
-    tripped: Out(1)
-
     def __init__(self, profile: Profile, wiring_id: int = 0) -> None:
-        super().__init__()
+        super().__init__(_PORTS | (_ANALOG_PORTS if "analog" in profile.features else {}))
         self.profile, self._wiring_id = profile, wiring_id
         # A clock into the pacer, and one through the output register.
         self.drive_latency = DRIVE % profile.clocks_per_sample + DRIVE_OUT - DRIVE + 2
@@ -124,6 +128,7 @@ class Core(wiring.Component):
             self.y.eq(guard.outputs.y),
             self.z.eq(guard.outputs.z),
             self.bias.eq(guard.outputs.bias),
+            *(getattr(self, name).eq(value) for name, value in io.ports.items()),
         ]
         m.d.sync += [
             self.locked.eq(io.status["locked"]),
@@ -220,18 +225,22 @@ class Core(wiring.Component):
         direct: dict[str, Signal],
         events: list[Value],
     ) -> None:
-        """Each signal is taken as a sample arrives, so all but the input are from earlier ones."""
+        """Each signal is taken as a sample arrives, so all but the input are from earlier ones.
+
+        A sample is stored in the clock of the trigger that it causes, which puts it at time zero.
+        """
         signals = (pacer.sample, fast.drive, fast.residual, fast.quadrature)
         chosen = Array(aligned(signal, CONVERTER_BITS) for signal in signals)
         arriving = pacer.enable & ~pacer.flushing & (pacer.slot == 0)
-        m.d.sync += capture.strobe.eq(arriving)
+        taken, compared, above, was_above = (Signal() for _ in range(4))
+        m.d.sync += [taken.eq(arriving), compared.eq(taken), capture.strobe.eq(compared)]
         with m.If(arriving):
             m.d.sync += capture.sample.eq(chosen[direct["capture_signal"]])
-        above = Signal()
         m.d.sync += above.eq(capture.sample > direct["capture_level"])
-        m.d.sync += capture.trigger.eq(
-            (Cat(1, above, *events) & direct["capture_trigger"].as_value()).any()
-        )
+        with m.If(compared):
+            m.d.sync += was_above.eq(above)
+        triggers = Cat(1, compared & above, *events, compared & above & ~was_above)
+        m.d.sync += capture.trigger.eq((triggers & direct["capture_trigger"].as_value()).any())
         m.d.comb += capture.after.eq(direct["capture_after"])
 
 

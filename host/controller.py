@@ -146,7 +146,10 @@ class Controller:
         self._afm.wait(_si(duration, "s"))
 
     def oscillate(self) -> None:
-        """Start the oscillation and wait for lock. The other jobs do this when they need it."""
+        """Start the oscillation and wait for lock. The other jobs do this when they need it.
+
+        On the `pll` image, the `analog` outputs then serve another controller.
+        """
         with self._operator.job():
             self._tip.oscillate()
 
@@ -358,7 +361,8 @@ class Controller:
     ) -> Trace:
         """Record `input`, `drive`, `residual` or `quadrature` at the full rate. Not on `model`.
 
-        The `trigger` is `now`, `level`, `fault`, `unlock` or `clipping`.
+        The `trigger` is `now`, `level` (the signal is above it), `rising` (it passes `level` from
+        below), `fault`, `unlock` or `clipping`. The sample that triggers is at time zero.
         """
         level, timeout = _si(level, "" if signal == "drive" else "m"), _si(timeout, "s")
         self._tip.take_over()

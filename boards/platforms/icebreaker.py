@@ -63,6 +63,7 @@ ICEBREAKER = Board(
         ),
     },
     scanner={"sync_n": "1B.7", "sdin": "1B.8", "sclk": "1B.10"},
+    analog={"sync_n": "1A.7", "sdin": "1A.8", "sclk": "1A.10", "retract_n": "1A.9"},
     loader_board="ice40_generic",
     loader_targets=("flash", "sram"),
     usb_id=(0x0403, 0x6010),

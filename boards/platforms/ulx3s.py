@@ -82,6 +82,7 @@ ULX3S = Board(
         ),
     },
     scanner={"sync_n": "gp26", "sdin": "gn26", "sclk": "gp27"},
+    analog={"sync_n": "gp8", "sdin": "gn8", "sclk": "gp9", "retract_n": "gn9"},
     loader_board="ulx3s",
     loader_targets=("sram", "flash"),
     usb_id=(0x0403, 0x6015),

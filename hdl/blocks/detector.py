@@ -12,6 +12,7 @@ from fmafm.models.blocks.detector import DETECTOR
 from fmafm.models.vocabulary.formats import (
     BOOST,
     FULL_SCALE,
+    HALF,
 )
 
 
@@ -24,8 +25,9 @@ def detector(b: Scope, fast: FastPath) -> None:
 
     The leak is zero with `cancel` and half the gain without; either way the amplitude settles at
     A·cos θ. Each frame, `phase` is the mean of the error, and `rectified` the paper's diode
-    detector, times π so that it reads the amplitude. The input is `incoherent` if the amplitude is
-    below `coherence` times that: it is then not mainly a tone in phase with the oscillator.
+    detector, times π so that it reads the amplitude. `steady` is the amplitude, low-passed at
+    `smoothing`. The input is `incoherent` if that is below `coherence` times `rectified`: it is
+    then not mainly a tone in phase with the oscillator.
     """
     step, frame, profile, k, s = b.step, b.frame, b.profile, b.k, b.s
     bits, mode, estimate = signed(profile.multiplier_bits), b.switches("mode"), b.state("estimate")
@@ -51,26 +53,27 @@ def detector(b: Scope, fast: FastPath) -> None:
     )
     to_mean = headroom * divided / profile.samples_per_frame
     weight = b.state("weight")  # from the reciprocal that the previous frame's steps had
-    frame.set(s.phase, boost(quadrature * weight))
+    frame.set(s.phase, boost(quadrature * weight).plus(HALF))
     frame.set(weight, s.reciprocal * to_mean)
     reading = frame.let(boost(half_wave * (pi * to_mean / BOOST)))
     frame.low_pass(s.rectified, reading, k.rectifier_rate)
+    frame.low_pass(s.steady, s.amplitude, k.smoothing)
     _normalise(b, mode.normalise)
 
 
 def _normalise(b: Scope, on: Condition) -> None:
     """`reciprocal` is 2/level, before the boost.
 
-    The level is the setting of that name or, if `on`, the largest of it, the amplitude, and
+    The level is the setting of that name or, if `on`, the largest of it, `steady`, and
     `coherence` times the rectifier's reading. The last does not depend on θ, so it bounds the
     loop's gain while the loop is slipping. One Newton iteration a frame stands for the division:
     it squares the relative error, which a restart sets to 1 − level.
     """
     frame, s, guess = b.frame, b.s, b.s.next_reciprocal
     noise_floor = frame.let(s.rectified * b.k.coherence)
-    incoherent = frame.below(s.amplitude, noise_floor)
+    incoherent = frame.below(s.steady, noise_floor)
     b.publish(incoherent=incoherent)
-    level = frame.let(s.amplitude)
+    level = frame.let(s.steady)
     frame.set(level, noise_floor, when=incoherent, zero=~on)
     frame.at_least(level, b.k.level)
 

@@ -50,7 +50,7 @@ def watch_pll(b: Scope) -> None:
     """A state of the loop filter that saturates spoils a frame, and so does an incoherent input."""
     detector, loop = b.of(DETECTOR), b.of(PLL).flags
     spoiled = loop.saturated | detector.flags.incoherent
-    lock(b, detector.s.phase, detector.s.amplitude, loop.closed, spoiled)
+    lock(b, detector.s.phase, detector.s.steady, loop.closed, spoiled)
 
 
 @connects(LOCK)

@@ -5,7 +5,13 @@ from fmafm.hdl.slow.terms import Condition, Kind, Operand, Variable
 
 
 def loop_filter(
-    b: Scope, error: Variable, reset: Condition, rest: Operand = 0.0, *, watched: bool = False
+    b: Scope,
+    error: Variable,
+    reset: Condition,
+    rest: Operand = 0.0,
+    *,
+    watched: bool = False,
+    into: Variable | None = None,
 ) -> Variable:
     """u = (Kp + Ki/s + (b1·s + b0)/(s² + a1·s + a0))·error, once a step:
 
@@ -20,13 +26,15 @@ def loop_filter(
     loses no energy. All states are in the output's units, so a new gain moves the output only
     through `share`, in proportion to the error. They saturate at the ends of the range, which is
     the anti-windup. While `reset` holds, each frame ends with the integral at `rest` and the
-    section empty. A filter that is `watched` reports its saturation.
+    section empty. A filter that is `watched` reports its saturation. u is the state `into`, if
+    that is given.
     """
     step, k, kind = b.step, b.k, Kind.WATCHED if watched else Kind.WRITE
     integral, band, low = map(b.state, ("integral", "band", "low"))
 
     scaled = step.let(error * k.gain)
-    u = step.let(integral + low * k.low_out)
+    held = integral + low * k.low_out
+    u = step.set(into, held) if into else step.let(held)
     decayed = step.let(band - band * k.damping)
     step.set(decayed, decayed - low * k.omega)
     step.set(band, decayed + error * k.drive, kind=kind)

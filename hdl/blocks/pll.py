@@ -1,5 +1,7 @@
 """The slow half of the PLL's loop: its filter, the oscillator's frequency, and Δf."""
 
+import itertools
+
 from amaranth import signed
 
 from fmafm.hdl.blocks.loop_filter import loop_filter
@@ -8,7 +10,7 @@ from fmafm.hdl.fast.path import FastPath, sums_ready
 from fmafm.hdl.image import Sockets, connects
 from fmafm.hdl.slow.schedule import LATENCY
 from fmafm.hdl.slow.scope import Scope
-from fmafm.hdl.slow.terms import Condition, Operand, boost
+from fmafm.hdl.slow.terms import Condition, Operand, Variable, boost
 from fmafm.models.blocks.detector import DETECTOR
 from fmafm.models.blocks.pll import PLL
 from fmafm.models.blocks.raster import RASTER
@@ -20,17 +22,38 @@ def step_lead(profile: Profile) -> int:
     return sums_ready(profile) - 1
 
 
+def _as_it_acts(b: Scope, u: Variable) -> Variable:
+    """For `frame`: the mean of u, `Profile.slow_lag` samples late. Call this before u is renewed.
+
+    A part of a step is made up at the frame's two ends.
+    """
+    profile, frame = b.profile, b.frame
+    steps, samples = divmod(profile.slow_lag, profile.samples_per_step)
+    late = [u, *(b.state(f"output_{age}") for age in range(1, steps))]
+    mean = b.mean("slow_shift", late[-1])
+    if samples:
+        tail, before = b.last(b.state("tail"), late[-1]), b.state("previous_tail")
+        weight = samples / profile.samples_per_frame
+        mean = frame.let(mean + frame.let(before - tail) * weight)
+        frame.set(before, tail)
+    for newer, older in reversed(list(itertools.pairwise(late))):
+        b.step.set(older, newer)
+    return mean
+
+
 def pll(b: Scope, fast: FastPath, closed: Condition, rest: Operand = 0.0) -> None:
     """frequency = center + range·u, where u is the loop filter's output, from −1 to 1.
 
     Unless `closed`, u returns to `rest` each frame. The frequency is written in the last slot that
     gives the profile's `slow_delay`, so the delay does not depend on the rest of the program.
 
-    `shift` is the previous frame's mean of u and of the fast path's proportional term. It takes u
-    as computed, which is `Profile.slow_lag` samples before the oscillator has it.
+    `shift` is the oscillator's mean frequency over a frame: that of u, as late as the oscillator
+    has it, and that of the fast path's proportional term.
     """
     profile, frame, k, detected = b.profile, b.frame, b.k, b.of(DETECTOR).s
-    u = loop_filter(b, detected.error, ~closed, rest, watched=True)
+    u = b.state("output")
+    slow_part = _as_it_acts(b, u)
+    loop_filter(b, detected.error, ~closed, rest, watched=True, into=u)
     b.publish(closed=closed, saturated=b.happened(b.program.saturation))
 
     due = profile.slow_lag * profile.clocks_per_sample + CORRECTION - step_lead(profile) - LATENCY
@@ -41,9 +64,8 @@ def pll(b: Scope, fast: FastPath, closed: Condition, rest: Operand = 0.0) -> Non
         fast.gain.eq(b.output(gain, signed(profile.multiplier_bits))),
     ]
 
-    proportional = frame.let(detected.phase * k.gain, zero=b.sampled(fast.gain == 0))
-    fast_part = frame.let(proportional - proportional * k.share)
-    frame.set(b.s.shift, b.mean("slow_shift", u) + fast_part)
+    fast_gain = frame.let(k.gain - k.gain * k.share, zero=b.sampled(fast.gain == 0))
+    frame.set(b.s.shift, slow_part + detected.phase * fast_gain)
 
 
 @connects(PLL)

@@ -46,7 +46,7 @@ class Engine(wiring.Component):
         for variable, at in plan.address.items():
             if variable.role is Role.CONSTANT:
                 top = round(variable.value * 2 ** (WORD_FRACTION - _DROPPED))
-                self._words[at] = top << _DROPPED
+                self._words[at] = top << _DROPPED or round(variable.value * 2**WORD_FRACTION)
             elif variable in registers:
                 count = 1 + (variable.role is Role.SETTING)
                 self._words[at : at + count] = [registers[variable]] * count
@@ -138,7 +138,7 @@ class Engine(wiring.Component):
         microcode, conditions = self._microcode()
         m.submodules.microcode = microcode
         write = _Write(Signal(), Signal.like(self.address), Signal(WORD_BITS))
-        factors = self._memory(m, "factors", write, plan.words, _DROPPED, self._in_logic)
+        factors = self._memory(m, "factors", write, plan.factor_words, _DROPPED, self._in_logic)
         registers = words = self._memory(m, "words", write, plan.words, 0, self._in_logic)
         if program.profile.scarce_ram:
             registers = self._memory(m, "registers", write, max(plan.register_words, 1), 0, True)
@@ -174,8 +174,8 @@ class Engine(wiring.Component):
         when = Signal.like(row.when, reset_less=True)
         d = Signal.like(row.d, reset_less=True)
         holds, zeroes, issued = (Signal(reset_less=True) for _ in range(3))
-        writing, zeroing, watching, comparing, emitting = (
-            Signal(reset_less=True) for _ in range(5)
+        writing, zeroing, zeroing_all, watching, comparing, emitting = (
+            Signal(reset_less=True) for _ in range(6)
         )
         acts = holds | zeroes | (program.clearing & issued)
         with m.If(enable):
@@ -188,6 +188,7 @@ class Engine(wiring.Component):
                 d.eq(row.d),
                 writing.eq((acts & (row.kind != Kind.COMPARE)) | (row.kind == Kind.EMIT)),
                 zeroing.eq(zeroes),
+                zeroing_all.eq(zeroes & (row.kind != Kind.EMIT)),
                 watching.eq(holds & (row.kind == Kind.WATCHED)),
                 comparing.eq(row.kind == Kind.COMPARE),
                 emitting.eq(holds & (row.kind == Kind.EMIT)),
@@ -196,7 +197,8 @@ class Engine(wiring.Component):
         result = Signal(WORD_BITS)
         running = enable & ~program.clearing
         m.d.comb += [
-            result.eq(Mux(program.clearing | zeroing, 0, alu.result)),
+            result[:-RECORD_BITS].eq(Mux(program.clearing | zeroing_all, 0, alu.result)),
+            result[-RECORD_BITS:].eq(Mux(program.clearing | zeroing, 0, alu.result[-RECORD_BITS:])),
             self.saturated.eq(running & watching & alu.saturated),
             self.record.eq(alu.result[-RECORD_BITS:]),
             self.record_strobe.eq(running & emitting),

@@ -8,6 +8,9 @@ from fmafm.hdl.slow.schedule import WRITE, reads, schedule
 from fmafm.hdl.slow.terms import Role, Statement, Variable
 from fmafm.models.vocabulary.block import Rate
 
+_SHALLOW = 256
+"""An iCE40 block RAM is half as wide if it is deeper than this."""
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -18,7 +21,9 @@ class Plan:
     address: dict[Variable, int]
     """A setting takes two words. Flags and inputs are numbered apart."""
     register_words: int
-    """The registers come first."""
+    """No register lies beyond this many words."""
+    factor_words: int
+    """The same for the factors."""
     words: int
 
     @property
@@ -67,18 +72,20 @@ def _allocate(
         for name in scope.block.table
         if scope.block.engine == engine and name in scope.variables
     ]
-    address, words = {}, 0
-    for variable in sorted(registers, key=lambda v: v.role is not Role.SETTING):
-        address[variable] = words
-        words += 1 + (variable.role is Role.SETTING)
-    register_words = words
-
     # Only the temporaries of `frame` can share: the others are in use all through it.
     lasting = {s.d for rate in (Rate.STEP, Rate.TICK) for s in program.statements(rate)}
     shared = [variable for variable in having(Role.TEMPORARY) if variable not in lasting]
-    for variable in having(Role.CONSTANT, Role.STATE, Role.TEMPORARY):
-        if variable not in address and variable not in shared:
-            address[variable], words = words, words + 1
+    own = sorted(registers, key=lambda v: v.role is not Role.SETTING)
+    own += [v for v in having(Role.CONSTANT, Role.STATE, Role.TEMPORARY) if v not in own + shared]
+
+    # What is never a factor comes last, so that the factors' memory can leave it out. The host's
+    # copy of the registers is short too if it is made of logic.
+    early = {program.operand(0.0), *(v for s in statements for v in (s.a, s.b))}
+    early |= {v for v in registers if v.role is Role.SETTING or program.profile.scarce_ram}
+    address, words = {}, 0
+    for variable in (v for v in own if v in early):
+        address[variable] = words
+        words += 1 + (variable.role is Role.SETTING)
 
     busy_until: list[int] = []
     for variable in sorted(shared, key=spans.__getitem__):
@@ -86,8 +93,13 @@ def _allocate(
         index = next((i for i, end in enumerate(busy_until) if end < start), len(busy_until))
         busy_until[index : index + 1] = [stop]
         address[variable] = words + index
+    words = factor_words = words + len(busy_until)
+    for variable in (v for v in own if v not in early):
+        address[variable], words = words, words + 1
+    factor_words = min(words, _SHALLOW) if factor_words <= _SHALLOW else words
+    register_words = max((address[v] + 1 + (v.role is Role.SETTING) for v in registers), default=0)
 
     address |= {variable: i for i, variable in enumerate(having(Role.FLAG))}
     signals = {id(variable.signal): None for variable in having(Role.INPUT)}
     address |= {v: 1 + list(signals).index(id(v.signal)) for v in having(Role.INPUT)}
-    return Plan(pages, address, register_words, words + len(busy_until))
+    return Plan(pages, address, register_words, factor_words, words)

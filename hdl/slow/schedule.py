@@ -7,6 +7,7 @@ from fmafm.hdl.slow.program import Program
 from fmafm.hdl.slow.terms import Kind, Role, Statement, Variable
 from fmafm.models.vocabulary.block import Rate
 from fmafm.models.vocabulary.errors import BuildError
+from fmafm.models.vocabulary.formats import COUNT, HALF
 
 # Clocks after a statement is issued at which the engine does each thing.
 READ_INPUT = 1
@@ -99,9 +100,10 @@ def _steps(program: Program) -> Issued:
         for step in range(steps - 1 if statement.late else 0, steps):
             variant = statement
             if statement.mean is not None and step == 0:
-                variant = replace(variant, c=program.operand(0.0))
+                variant = replace(variant, c=program.operand(HALF))
             if statement.mean is not None and step == steps - 1:
-                variant = replace(variant, d=statement.mean)
+                others = (steps - 1) * round(statement.b.value / COUNT) * COUNT  # as rounded
+                variant = replace(variant, d=statement.mean, b=program.operand(1 - others))
             issued[engine, step * clocks + time] = variant
     return issued
 

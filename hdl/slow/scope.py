@@ -146,7 +146,7 @@ class Scope:
         return Names(f"{self.block.name}.{name} has no switch", bits)
 
     def mean(self, name: str, x: Variable) -> Variable:
-        """For `frame`: the mean of the step variable `x` over the previous frame."""
+        """For `frame`: the mean of the step variable `x` over the previous frame, plus `HALF`."""
         total, mean = self.state(f"{name}_total"), self.state(name)
         self.step.set(total, total + x * (1 / self.profile.steps_per_frame), mean=mean)
         return mean

@@ -130,6 +130,10 @@ class Thread:
     def emit(
         self, value: Sum, when: Condition, keep: Variable | None = None, zero: Condition = NEVER
     ) -> None:
-        """Send `value` to the ring if `when` holds. `keep` takes it in any case, or else zero."""
+        """Send `value` to the ring if `when` holds. `keep` takes it in any case.
+
+        If `zero` holds, `keep` takes only the bits that a record has no room for. They go into the
+        next record, so that a stream's mean has no bias.
+        """
         d = keep or Variable(Role.TEMPORARY, owner=self.block)
         self.set(d, value, when=when, zero=zero, kind=Kind.EMIT)

@@ -23,6 +23,7 @@ COMMANDS = [
     "tune",
     "scan",
     "spectroscopy",
+    "pll",
     "stop",
     "fit",
     "force",

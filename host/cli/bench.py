@@ -37,7 +37,7 @@ def bench(
 
     \b
     By default, in about ten minutes, or two with --quick:
-      bandwidth latency ripple rounding bias spectrum speed scaling startup
+      bandwidth latency ripple rounding quiet response bias spectrum speed scaling startup
     Only when named:
       record, record-twin  100 million samples on the model, or on the twin
       resources, blocks    place and route; each block's cells

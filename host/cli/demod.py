@@ -38,7 +38,7 @@ def demod(
             "--output-rate",
             "Hz",
             "Rows a second, up to a tenth of the rate (ulx3s: 1/250).",
-            "about 4 × the bandwidth",
+            "about 8 × the bandwidth",
         ),
     ] = None,
     loop: Annotated[
@@ -59,8 +59,9 @@ def demod(
 ) -> None:
     """Replay a record of any length through the PLL.
 
-    The record is scaled to the converter's range. The output has the columns time_s (a row's
-    middle), frequency_hz (the mean over the row), amplitude (in the file's units) and locked.
+    The record is scaled to the converter's range. The output has the columns time_s, frequency_hz
+    (the mean over the row), amplitude (in the file's units) and locked. Frequency and amplitude
+    pass the low-pass pll.output_bandwidth, and time_s is a row's middle less that filter's delay.
     Ctrl-C keeps the rows so far. On a board the tip retracts.
 
     \b
@@ -120,6 +121,7 @@ def demod(
         "output_rate_hz": part.details["rate_hz"],
         "center_hz": part.settings.pll.center,
         "bandwidth_hz": part.details["bandwidth_hz"],
+        "filter_delay_s": part.details["filter_delay_s"],
         "locked_fraction": tally.locked / tally.rows,
         "mean_frequency_hz": tally.frequency / tally.locked if tally.locked else None,
         "mean_amplitude": tally.amplitude / tally.locked if tally.locked else None,
@@ -147,6 +149,8 @@ class _Tally:
         self.amplitude += float(part["amplitude"] @ locked)
 
     def warnings(self, part: Trace) -> list[str]:
+        if not self.locked and "too_short" in part.details:
+            return [f"{part.details['too_short']} at this bandwidth"]
         if not self.locked:
             return ["the PLL never locked: check --rate and --center, or try another --bandwidth"]
         if lost := self.rows - self._first_locked - self.locked:

@@ -29,6 +29,8 @@ _ROWS = {
     "overshoot": ("Overshoot", "%"),
     "settling_time_s": ("Settling to 2 %", "s"),
     "lock_in_range_hz": ("Lock-in range", "Hz"),
+    "reported_bandwidth_hz": ("Reported Δf: bandwidth", "Hz"),
+    "reported_delay_s": ("  its low-pass's delay", "s"),
     "noise": ("Noise, rms", ""),
     "noise_rate_hz": ("  in rows at", "Hz"),
 }
@@ -191,6 +193,11 @@ def _draw(canvas: Figure, predictions: Mapping[str, Prediction]) -> None:
     for (size, phase, step), (name, p) in zip(axes, predictions.items(), strict=True):
         for gain, label in ((p.open_loop, "open loop"), (p.closed_loop, "closed loop")):
             size.semilogx(p.frequency_hz, 20 * np.log10(np.abs(gain)), label=label)
+        if p.reported_delay_s > 0:
+            size.semilogx(
+                p.frequency_hz, 20 * np.log10(np.abs(p.reported_response)), label="reported"
+            )
+            step.plot(p.time_s, p.reported_step, "C2")
         size.set(title=TITLES[name], xlabel="Frequency (Hz)", ylabel="Gain (dB)", ylim=(-45, 45))
         size.legend()
         lag = np.degrees(np.unwrap(np.angle(1j * p.open_loop))) - 90

@@ -49,6 +49,18 @@ def sample_file(sample: str) -> str | None:
     return sample if Path(sample).suffix else None
 
 
+def clear_trip(afm: Controller, resume: bool) -> None:
+    """Refuse to go on after a trip, unless the user has given `--resume`."""
+    from fmafm.driver.results import TrippedError
+
+    if (faults := afm.status().faults) not in ((), ("start",)):  # a new start clears that one
+        if not resume:
+            raise MeasurementError(
+                f"{TrippedError(faults)}. When the cause is gone, add --resume to go on"
+            )
+        afm.resume()
+
+
 @contextmanager
 def session(
     device: str,
@@ -61,16 +73,10 @@ def session(
 ) -> Iterator[Controller]:
     """A connection for a command that moves the tip, and that leaves it retracted."""
     from fmafm.controller import connect
-    from fmafm.driver.results import TrippedError
 
     motor = coarse_motor(coarse)
     with connect(device, board=board, settings=settings, sample=sample) as afm:
-        if (faults := afm.status().faults) not in ((), ("start",)):  # a new start clears that one
-            if not resume:
-                raise MeasurementError(
-                    f"{TrippedError(faults)}. When the cause is gone, add --resume to go on"
-                )
-            afm.resume()
+        clear_trip(afm, resume)
         try:
             if motor:
                 afm.approach(motor)

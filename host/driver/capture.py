@@ -24,8 +24,9 @@ def capture(
     """`samples` of `signal`, the first `before` of them from before the trigger, at time zero.
 
     The columns are ``time_s`` and the signal: ``drive`` in full scales, or ``input_m``,
-    ``residual_m`` or ``quadrature_m``. `level` is in that unit. A trigger is a state and not an
-    edge: the signal above `level`, a latched ``fault``, ``unlock`` or ``clipping``.
+    ``residual_m`` or ``quadrature_m``. `level` is in that unit. ``rising`` waits until the signal
+    passes `level` from below. The other triggers are states: the signal above ``level``, a latched
+    ``fault``, ``unlock`` or ``clipping``.
     """
     for what, name, names in (
         ("signal", signal, CAPTURE_SIGNALS),

@@ -31,9 +31,17 @@ _UNACKNOWLEDGED = 2048
 """During a replay, the ring's tail is moved once this many words have been read."""
 
 
-def _scales(channels: Sequence[str]) -> np.ndarray:
+def _scales(channels: Sequence[str], held_range: float) -> np.ndarray:
+    """The gateware's Δf counts in the range as its register holds it, not as it was asked for."""
     lsb = 2.0 ** (WORD_BITS - RECORD_BITS)
-    return np.array([1.0, *(lsb / CHANNELS[name].format.scale for name in channels)])
+    units = (held_range if name == "shift" else 1.0 for name in channels)
+    words = (CHANNELS[name].format.scale for name in channels)
+    return np.array([1.0, *(lsb * unit / word for unit, word in zip(units, words, strict=True))])
+
+
+def _held(name: str, value: float) -> float:
+    """What a register holds of `value`, as a part of it."""
+    return REGISTERS[name].decode(REGISTERS[name].encode(value)) / value
 
 
 def _outdated(name: str, profile: Profile | None, design: int, wiring: int) -> str:
@@ -56,7 +64,7 @@ class Gateware(Device):
         self.port = Port(transport)
         self._head = self._tail = self._acknowledged = 0
         self._words = np.empty(0, np.int64)
-        self._row_gain, self._last_row = 1.0, 0
+        self._row_gain, self._held_range, self._last_row = 1.0, 1.0, 0
         self._following = False  # the ring may hold another client's records until `discard`
         self._identify(name, simulated)
         self._registers = {r.name: REGISTERS[r.name] for r in self.profile.registers}
@@ -105,9 +113,9 @@ class Gateware(Device):
                 raise ValueError(f"register {name} cannot be written")
             writes.append((register.address, register.encode(value)))
         if values.get("row_channels"):
-            weight = REGISTERS["row_weight"]
-            rounded = weight.decode(weight.encode(values["row_weight"]))
-            self._row_gain, self._last_row = values["row_weight"] / rounded, 0
+            self._row_gain, self._last_row = 1 / _held("row_weight", values["row_weight"]), 0
+        if values.get("range"):
+            self._held_range = _held("range", values["range"])
         self._exchange(writes)
 
     def read(self, *names: str) -> dict[str, float]:
@@ -167,7 +175,7 @@ class Gateware(Device):
             table = table if alike.all() else table[: alike.argmin()]
             if not len(table):
                 break
-            block, index = table * _scales(channels), table[:, 0] // 2
+            block, index = table * _scales(channels, self._held_range), table[:, 0] // 2
             if is_pixel:
                 block[:, 0] = -index - 1
             else:

@@ -14,6 +14,7 @@ from fmafm.driver.encoding import representable
 from fmafm.driver.results import Status, StoppedError, Trace, TrippedError
 from fmafm.driver.rows import RowStream, row_frames
 from fmafm.hdl.blocks.emulator import emulator_delay
+from fmafm.models.blocks.analog import ANALOG, OUTPUTS, SIGNALS
 from fmafm.models.design import emulator
 from fmafm.models.design.coefficients import coefficients
 from fmafm.models.design.defaults import assumed, resolve, value_of
@@ -252,7 +253,15 @@ class Instrument:
             x_m=now["x"] * lateral,
             y_m=now["y"] * lateral,
             z_m=now["z_out"] * scale["z"],
+            serving=device.flag("serving"),
+            outputs_v=self._outputs() if "analog" in self.profile.features else (),
         )
+
+    def _outputs(self) -> tuple[float, ...]:
+        chosen = self.device.read(*(ANALOG[name].name for name in OUTPUTS))
+        levels = [0.0, *self.device.read(*(ANALOG[name].name for name in SIGNALS)).values()]
+        volts = self.settings.analog.range / 2
+        return tuple(levels[i] * volts if i < len(levels) else 0.0 for i in chosen.values())
 
     def monitor(self, listener: Listener | None, columns: Sequence[str], rate: float) -> None:
         """Pass rows to `listener` during every poll, except while `record` has the stream."""

@@ -101,6 +101,10 @@ class Status:
     x_m: float
     y_m: float
     z_m: float
+    serving: bool = False
+    """On the `pll` image: the retract pin is high, so the other controller may work."""
+    outputs_v: tuple[float, ...] = ()
+    """On the `pll` image: outputs A to D, on the scale of `analog.range`."""
 
 
 @dataclass(frozen=True)

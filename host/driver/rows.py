@@ -7,6 +7,7 @@ import numpy as np
 
 from fmafm.driver.device import Device
 from fmafm.driver.results import Trace
+from fmafm.models.blocks.readout import readout_coefficients, readout_delay
 from fmafm.models.tables.channels import COLUMNS, row_channels, scales
 from fmafm.models.vocabulary.block import Resolved
 from fmafm.models.vocabulary.errors import InputError
@@ -65,7 +66,10 @@ class RowStream:
         self._changes += [{**change, "time_s": time} for change in changes]
 
     def take(self, limit: int | None = None) -> Trace:
-        """The rows fetched since the last call, up to row `limit`. Time is a row's middle."""
+        """The rows fetched since the last call, up to row `limit`.
+
+        Time is a row's middle. The low-pass's delay is stated, but not taken off it.
+        """
         rows = self._device.rows()
         end = int(rows.index[-1]) + 1 if len(rows) else self.count
         index = np.arange(self.count, end if limit is None else min(end, limit))
@@ -78,4 +82,7 @@ class RowStream:
         self.count += len(index)
         lost = len(index) - int(kept.sum())
         details, self._changes = {"rate_hz": self.rate, "changes": self._changes}, []
+        profile = self._device.profile
+        delay = readout_delay(readout_coefficients(self.settings.pll, profile), profile)
+        details |= {"filter_delay_s": delay, "filter_delay_removed": False}
         return Trace(columns, self.settings, self._device.identity, lost, details)

@@ -13,9 +13,15 @@ from fmafm.driver.encoding import representable
 from fmafm.driver.instrument import Instrument, Progress
 from fmafm.driver.results import Trace
 from fmafm.files.records import Record
-from fmafm.measurements.record_settings import at_center, detector_changes, fitted_settings
-from fmafm.measurements.replay import CHUNK, replayed, shift_hz, survey, to_codes
+from fmafm.measurements.record_settings import (
+    at_center,
+    detector_changes,
+    fitted_settings,
+    too_short,
+)
+from fmafm.measurements.replay import CHUNK, replayed, survey, to_codes
 from fmafm.models.blocks.pll import open_loop
+from fmafm.models.blocks.readout import readout_delay
 from fmafm.models.design.coefficients import pll_coefficients
 from fmafm.models.design.defaults import resolve_pll
 from fmafm.models.tables.settings import Settings
@@ -35,7 +41,7 @@ def _row_frames(record: Record, settings: Resolved, profile: Profile, rate: floa
     """Frames in a row of the result: a whole number, unless `rate` asks for another."""
     most = len(record) // profile.samples_per_frame
     if rate is None:
-        usual = round(profile.frame_rate / (2 * settings.pll.detector_bandwidth))
+        usual = round(profile.frame_rate / (4 * settings.pll.detector_bandwidth))
         return min(max(usual, 1), most, _LONGEST_ROW)
     frames = profile.frame_rate / rate if rate > 0 else math.inf
     if not 1 - 1e-9 <= frames <= most:
@@ -83,6 +89,14 @@ def _readings(
         yield np.column_stack([shift, np.hypot(in_phase, quadrature), locked])
 
 
+def _ending_in_lock(tables: Iterable[Floats], failure: str) -> Iterator[Floats]:
+    """A short record may lock all the same, so only trying can refuse it."""
+    kept = list(tables)
+    if not (kept and kept[-1][-1, -1] > 1 - 1e-6):
+        raise InputError(failure)
+    return iter(kept)
+
+
 def demodulate(
     afm: Instrument,
     record: Record,
@@ -91,8 +105,9 @@ def demodulate(
 ) -> Iterator[Trace]:
     """Replay `record` with the `pll` settings, and yield the result in pieces.
 
-    Row i is the mean from i to i + 1 over `output_rate`. The loop stays open through a long
-    silence at the start, so that noise cannot lead it away.
+    Row i is the mean from i to i + 1 over `output_rate`. Its time is the middle of that, less the
+    low-pass's delay. The loop stays open through a long silence at the start, so that noise cannot
+    lead it away.
     """
     device, profile = afm.device, afm.profile.at_rate(record.rate)
     found = at_center(record, survey(record), afm.settings.pll.center)
@@ -104,7 +119,7 @@ def demodulate(
     values, resolved = representable(settings, design), resolve_pll(settings, profile)
     require_stable(settings, resolved, profile, values)
     loop = functools.partial(open_loop, values, profile)
-    values = values | detector_changes(values, resolved, found)
+    values = values | detector_changes(values, resolved, found, profile)
 
     length = _row_frames(record, resolved, profile, output_rate)
     whole = length == int(length) and length <= _LONGEST_ROW
@@ -123,14 +138,21 @@ def demodulate(
     afm.replay(values)
     details = {"source": record.path.name, "sample_rate_hz": record.rate, "rate_hz": rate}
     details["bandwidth_hz"] = float(f"{loops.bandwidth_of(loop, record.rate / 4):.6g}")
+    delay = readout_delay(values, profile)
+    details |= {"filter_delay_s": delay, "filter_delay_removed": True}
     parts = replayed(device, codes(), _CHANNELS, frames)
     tables = _readings(parts, values, resolved, profile.frame_rate / frames)
+    tables = filter(len, tables if whole else rebinned(tables, length / frames))
+    if short := too_short(record, resolved, profile):
+        details["too_short"] = short
+        if not afm.settings.pll.bandwidth and resolved.pll.loop == "tracking":
+            tables = _ending_in_lock(tables, short)
     done = 0
-    for table in filter(len, tables if whole else rebinned(tables, length / frames)):
+    for table in tables:
         shift, amplitude, locked = table.T
         columns = {
-            "time_s": (done + np.arange(len(table)) + 0.5) / rate,
-            "frequency_hz": resolved.pll.center + shift_hz(device, values, shift, record.rate),
+            "time_s": (done + np.arange(len(table)) + 0.5) / rate - delay,
+            "frequency_hz": resolved.pll.center + shift * resolved.pll.range,
             "amplitude": amplitude * found.full_scale,
             "locked": (locked > 1 - 0.5 / length).astype(np.int64),
         }

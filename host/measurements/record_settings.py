@@ -11,9 +11,14 @@ from fmafm.models.design.defaults import resolve_pll, widest_bandwidth
 from fmafm.models.tables.settings import Settings
 from fmafm.models.vocabulary.block import Resolved
 from fmafm.models.vocabulary.errors import InputError
+from fmafm.models.vocabulary.loops import rate
 from fmafm.models.vocabulary.profile import Profile
 
 _LONGEST_SPECTRUM = 2**20
+_FEWEST_PERIODS = 6
+"""With fewer, the spectrum does not show the tone's frequency."""
+_LOCK_NOISE = 0.11
+"""The lock detector's rms noise, in amplitudes: a fifth of the way to its threshold."""
 _FAINTEST = 0.01
 """Down to this fraction of full scale, a fading signal keeps its bandwidth."""
 
@@ -38,7 +43,8 @@ def at_center(record: Record, found: Survey, center: float | None) -> Survey:
     if center and abs(found.carrier / center - 1) > NEARBY:
         tone = _opening_tone(record, 0, CHUNK, center)
         if tone:
-            return replace(found, amplitude=tone.amplitude, noise=tone.noise, start=0)
+            amplitudes = dict.fromkeys(("amplitude", "faintest"), tone.amplitude)
+            return replace(found, **amplitudes, noise=tone.noise, start=0)
     return found
 
 
@@ -46,9 +52,10 @@ def _default_bandwidth(record: Record, found: Survey, center: float, profile: Pr
     """A sixtieth of the carrier; more for a short record to lock, and less for a noisy one.
 
     The loop's phase noise is about 3.2·bandwidth·noise/amplitude² rad², and is kept to (0.1 rad)².
+    A short record may have 13 times that, which is still 3 dB from the first slip.
     """
     quiet = math.inf if found.start is None else found.amplitude**2 / (320 * found.noise)
-    wanted = max(min(center / 60, quiet), 30 * record.rate / len(record))
+    wanted = max(min(center / 60, quiet), min(30 * record.rate / len(record), 13 * quiet))
     return min(wanted, widest_bandwidth(center, profile))
 
 
@@ -82,12 +89,35 @@ def fitted_settings(
     room = min(center, record.rate / 2 - center)
     reach = 1.25 * max(abs(end - center) for end in found.extent) + 4 * speed * _headroom(found)
     least = min(center / 25, 200 * speed + 4 * record.rate / CHUNK)  # Δf's LSB is range/2³⁰
+    against_hum = min(room / 100, profile.step_rate / 50)
     return settings.updated(
         {
             "pll.center": center,
             "pll.range": pll.range or min(max(reach, least), 0.95 * room),
-            "pll.dc_cutoff": room / 200 if pll.dc_cutoff is None else pll.dc_cutoff,
+            "pll.dc_cutoff": against_hum if pll.dc_cutoff is None else pll.dc_cutoff,
         }
+    )
+
+
+def _least_length(settings: Resolved, profile: Profile) -> int:
+    """The samples in which the loop pulls in and reports lock, whatever its first phase."""
+    pll = settings.pll
+    seconds = pll.lock_time + 5 / (pll.bandwidth or pll.detector_bandwidth / 2)
+    return math.ceil(seconds * profile.sample_rate) + 8 * profile.samples_per_frame
+
+
+def too_short(record: Record, settings: Resolved, profile: Profile) -> str:
+    """How long a record must be that has not locked, if it is shorter."""
+    needed, center = _least_length(settings, profile), settings.pll.center
+    if len(record) >= needed:
+        return ""
+    periods = math.ceil(needed * center / record.rate)
+    known = len(record) * center / record.rate > _FEWEST_PERIODS
+    length = (
+        f"{needed} samples, or {periods} periods of its tone" if known else f"{periods} periods"
+    )
+    return (
+        f"{record.path} is too short to lock to: it has {len(record)} samples, and needs {length}"
     )
 
 
@@ -97,14 +127,32 @@ def _headroom(found: Survey) -> float:
     return excess if excess > 1.5 else 1.0
 
 
+def _patience(settings: Resolved, found: Survey, profile: Profile) -> dict[str, float]:
+    """A lock detector that noise does not upset, where the tone is faintest.
+
+    Behind a pole at f, the amplitude and the phase have a variance of π·f·noise/amplitude².
+    """
+    pll = settings.pll
+    calm = _LOCK_NOISE**2 * found.faintest**2 / (math.pi * found.noise)
+    if calm > pll.detector_bandwidth:
+        return {}
+    corner = max(calm, pll.detector_bandwidth / 40)
+    return {
+        "detector_smoothing": rate(corner, profile.frame_rate),
+        "lock_rate": rate(min(corner, pll.detector_bandwidth / 4), profile.frame_rate),
+    }
+
+
 def detector_changes(
-    values: dict[str, float], settings: Resolved, found: Survey
+    values: dict[str, float], settings: Resolved, found: Survey, profile: Profile
 ) -> dict[str, float]:
     """What keeps the loop's gain and the lock detector right in a noisy or fading record."""
     if found.start is None:
         return {}
     # In a record that is mostly noise, the rectifier reads the noise.
-    changes = {"coherence": COHERENCE * min(1.0, found.amplitude / (math.sqrt(2) * found.rms))}
+    rest = max(2 * found.rms**2 - found.amplitude**2, 0.0)
+    changes = {"coherence": COHERENCE / math.sqrt(1 + rest / found.faintest**2)}
+    changes |= _patience(settings, found, profile)
     level = settings.sensor.amplitude / settings.sensor.full_scale
     gains = {name: values[name] for name in ("fast_gain", "pll_gain", "pll_drive")}
     boost = min(_headroom(found), 0.99 / max(level, *gains.values()))

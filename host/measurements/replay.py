@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,9 +12,7 @@ from numpy.typing import ArrayLike
 from fmafm.driver.device import Codes, Device, Floats, Records
 from fmafm.files.records import Record
 from fmafm.measurements.tones import NEARBY, strongest_tone
-from fmafm.models.tables.registers import REGISTERS
 from fmafm.models.vocabulary.errors import InputError
-from fmafm.models.vocabulary.formats import FULL_SCALE, OPERAND_BITS, WORD_BITS, WORD_FRACTION
 
 LEVEL = 0.9
 """The fraction of full scale for a record's largest excursion, or a square wave's fundamental."""
@@ -45,6 +43,8 @@ class Survey:
     amplitude: float
     """Typical of the signal, like `rms` and `noise`."""
     rms: float
+    faintest: float
+    """The least amplitude at which the tone still stands out."""
     noise: float
     """The one-sided power density around the carrier."""
     start: int | None
@@ -80,12 +80,15 @@ def survey(record: Record) -> Survey:
     seen = [*candidates.values(), *(tone for tone in last if tone.clear)]
     ends = [end for tone in seen if tone.amplitude >= loudest / 100 for end in tone.extent]
     amplitude, rms, noise = np.median([(t.amplitude, t.rms, t.noise) for t in loud.values()], 0)
+    carrier = tones[first].frequency
+    own = [t for t in candidates.values() if abs(t.frequency - carrier) <= NEARBY * carrier]
     return Survey(
         mean=mean,
         full_scale=max(high - mean, mean - low, amplitude) / LEVEL,
-        carrier=tones[first].frequency,
+        carrier=carrier,
         amplitude=float(amplitude),
         rms=float(rms),
+        faintest=min(tone.amplitude for tone in own),
         noise=float(noise),
         start=max(0, first - 1) * CHUNK if clear else None,
         extent=(min(ends), max(ends)),
@@ -95,20 +98,6 @@ def survey(record: Record) -> Survey:
 def to_codes(fractions: Floats) -> Codes:
     """Fractions of full scale as the core's 16-bit samples."""
     return np.clip(np.rint(fractions * 2**15), -(2**15), 2**15 - 1).astype(np.int16)
-
-
-def shift_hz(device: Device, values: Mapping[str, float], shift: Floats, rate: float) -> Floats:
-    """The `shift` channel in hertz at the sample `rate`, free of the gateware's mean rounding.
-
-    The slow path rounds down. On average a row loses half of an operand's LSB in its sum and a
-    quarter in the stream. The fast path's term loses another half, and half an LSB of phase.
-    """
-    if device.identity.device == "model":
-        return shift * values["range"] * rate
-    lsb = 2.0 ** (WORD_BITS - OPERAND_BITS - WORD_FRACTION) / FULL_SCALE
-    lost = 0.75 + (0.5 + FULL_SCALE / 2 * values["pll_gain"] if values["fast_gain"] else 0.0)
-    span = REGISTERS["range"]
-    return (shift + lost * lsb) * span.decode(span.encode(values["range"])) * rate
 
 
 def replayed(

@@ -120,7 +120,7 @@ class Spectroscopy:
         tip.require_approach()
         engaged = not afm.status().parked
         try:
-            with operator.job(), tip.attended():
+            with operator.job(), tip.unfiltered(), tip.attended():
                 tip.oscillate_freely()
                 self._survey_drive()
                 operator.approach()

@@ -5,7 +5,18 @@ from PySide6.QtWidgets import QGridLayout, QWidget
 
 from fmafm import Prediction
 from fmafm.panel.plots import Canvas, curve
-from fmafm.panel.widgets import BLUE, ORANGE, Badge, choice, column, hint, label, quantity, row
+from fmafm.panel.widgets import (
+    BLUE,
+    GREY,
+    ORANGE,
+    Badge,
+    choice,
+    column,
+    hint,
+    label,
+    quantity,
+    row,
+)
 
 LOOPS = {"pll": "PLL", "agc": "Amplitude loop", "distance": "Distance loop"}
 _HEADINGS = ("Bandwidth", "Phase margin", "Gain margin", "Settles in", "Rms noise")
@@ -44,6 +55,7 @@ class Advisor(QWidget):
             )
         }
         self.step = curve(step)
+        self.reported = curve(gain, GREY, "Reported Δf")
         layout = column(table, row(self.loop, (self.about, 1)), (self.canvas, 1))
         layout.setContentsMargins(0, 0, 0, 0)
         self.setLayout(layout)
@@ -82,5 +94,7 @@ class Advisor(QWidget):
             angle = np.unwrap(np.angle(response * 1j)) - np.pi / 2  # it starts within -270° to 90°
             gain.setData(loop.frequency_hz, 20 * np.log10(np.maximum(np.abs(response), 1e-12)))
             phase.setData(loop.frequency_hz, np.degrees(angle))
+        reported = 20 * np.log10(np.maximum(np.abs(loop.reported_response), 1e-12))
+        self.reported.setData(loop.frequency_hz[: len(reported)], reported)
         self.step.setData(loop.time_s, loop.step)
         self.canvas.reveal()

@@ -67,7 +67,7 @@ class CurvePage(Page):
             self.end.setText(end)
             self._origin.setText(origin)
         # What z means is known only once the device has answered.
-        ready = worker.link is Link.UP and worker.microscope
+        ready = worker.link is Link.UP and worker.microscope and not worker.serves
         self.go.setEnabled(ready and _JOB not in worker.pending)
 
     def _take(self) -> None:

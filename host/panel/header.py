@@ -90,7 +90,11 @@ class Header(QWidget):
             self.lock.say("Locked", "good")
         else:
             self.lock.say("Not locked", "plain" if status.parked else "bad")
-        if status.parked:
+        if worker.serves:
+            self.tip.say(
+                *(("Retract pin high", "good") if status.serving else ("Retract pin low", "bad"))
+            )
+        elif status.parked:
             self.tip.say("Tip retracted", "bad" if status.faults else "plain")
         else:
             self.tip.say("Tip engaged", "good")
@@ -102,7 +106,7 @@ class Header(QWidget):
             f"{status.frequency_shift_hz:.2f} Hz",
             quantity(status.amplitude_m, "m"),
             f"{100 * status.drive:.1f} %",
-            quantity(status.z_m, "m"),
+            "–" if worker.serves else quantity(status.z_m, "m"),
         )
         for reading, text in zip(self.readings.values(), texts, strict=True):
             reading.setText(text)

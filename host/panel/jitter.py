@@ -46,7 +46,8 @@ class JitterPage(Page):
 
     def follow(self) -> None:
         worker, identity = self._worker, self._worker.identity
-        absent = identity is not None and worker.microscope and identity.board == "icebreaker"
+        small = identity is not None and identity.board == "icebreaker"
+        absent = worker.serves or (small and worker.microscope)
         self.canvas.empty.setText(_ABSENT if absent else _EMPTY)
         self.go.setEnabled(worker.link is Link.UP and not absent and _JOB not in worker.pending)
         self.source.setEnabled(worker.microscope and not absent)

@@ -19,6 +19,7 @@ _SECTIONS = {
     "scanner": "Scanner",
     "protection": "Tip protection",
     "jitter": "Jitter monitor",
+    "analog": "Outputs (pll image)",
 }
 
 

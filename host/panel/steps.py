@@ -95,7 +95,8 @@ class Steps(QWidget):
             (self.approach, _APPROACHING),
             (self.scan, _SCANNING),
         ):
-            step.setEnabled(ready and not tripped and job not in pending)
+            offered = step is self.zero or not worker.serves
+            step.setEnabled(ready and offered and not tripped and job not in pending)
         self.drive_off.setEnabled(ready)
         self.stop.setEnabled(bool(pending))
         self.resume.setEnabled(worker.resumable and not pending)
@@ -118,13 +119,15 @@ class Steps(QWidget):
             if tuning.warnings:
                 worker.on_notice(f"{found}, but {'; '.join(tuning.warnings)}", "warning")
             else:
-                worker.on_notice(f"{found}. Next, approach.", "good")
+                where = " with the other controller" * worker.serves
+                worker.on_notice(f"{found}. Next, approach{where}.", "good")
 
         worker.submit(Job(_TUNING, run, done))
 
     def _zero(self) -> None:
         def done(_: None) -> None:
-            self._worker.on_notice("Δf is zero, with the tip retracted.", "good")
+            retracted = ", with the tip retracted" * (not self._worker.serves)
+            self._worker.on_notice(f"Δf is zero{retracted}.", "good")
 
         self._worker.submit(Job(_ZEROING, Controller.zero_shift, done))
 

@@ -89,6 +89,11 @@ class Worker:
         return self.identity is None or self.identity.image != "jitter"
 
     @property
+    def serves(self) -> bool:
+        """True for the image that runs the sensor for another controller, which has the tip."""
+        return self.identity is not None and self.identity.image == "pll"
+
+    @property
     def pending(self) -> list[str]:
         """The names of the running job and of those that wait, in order."""
         with self._wake:
@@ -111,7 +116,8 @@ class Worker:
         """Like `retract`, and then turn the drive off."""
 
         def done(_: None) -> None:
-            self.on_notice("The tip is retracted, and the drive is off.", "plain")
+            if not self.serves:
+                self.on_notice("The tip is retracted, and the drive is off.", "plain")
 
         with self._wake:
             self.retract()
@@ -292,9 +298,13 @@ class Worker:
 
     def _retract_now(self, afm: Controller) -> None:
         self.retract_failed = True
-        afm.retract()
+        if self.serves and not self._closing:
+            afm.stop_oscillation()
+            self.tell("The retract pin is low, and the drive is off.")
+        else:
+            afm.retract()
+            self.tell("The tip is retracted." if self.microscope else "This image moves no tip.")
         self.retract_failed = False
-        self.tell("The tip is retracted." if self.microscope else "This image moves no tip.")
 
     def _stop_now(self, afm: Controller) -> None:
         """Use up an interrupt that came too late for its job, so that it spares the next."""

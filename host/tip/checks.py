@@ -13,8 +13,13 @@ _DEEPEST = 0.55
 """The set point as a part of the PLL's range: a scan takes Δf up to 1.6 times as far."""
 
 
-def require_z_polarity(afm: Instrument) -> None:
+def require_scanner(afm: Instrument) -> None:
     """On a board, Z moves only once the user has confirmed which way retracts."""
+    if "analog" in afm.profile.features:
+        raise InputError(
+            "the pll image only runs the sensor, and moves no tip: approach and scan with the "
+            "other controller, or flash the afm image"
+        )
     built, told = afm.device.identity.z_retract, afm.settings.scanner.z_retract
     if built is not None and not afm.emulated and told != built:
         raise InputError(

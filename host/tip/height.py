@@ -67,7 +67,9 @@ def gap_scatter(settings: Resolved) -> float:
 
 def least_gap(settings: Resolved, past_peak: bool = False) -> float:
     """The tip stays farther out than this, by a fit of `Ground` that errs on the near side."""
-    return CRASH_GAP + math.hypot(gap_scatter(settings), _MARGIN_PAST_PEAK if past_peak else _MARGIN)
+    return CRASH_GAP + math.hypot(
+        gap_scatter(settings), _MARGIN_PAST_PEAK if past_peak else _MARGIN
+    )
 
 
 def z_step(settings: Resolved) -> float:

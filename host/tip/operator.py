@@ -263,7 +263,8 @@ class Operator:
             settings = afm.resolved
             afm.wait(1 / settings.agc.bandwidth)
             duration = max(20 / settings.distance.bandwidth, 0.05)
-            shift = afm.average(["frequency_shift_hz"], duration)["frequency_shift_hz"]
+            with tip.unfiltered():
+                shift = afm.average(["frequency_shift_hz"], duration)["frequency_shift_hz"]
             afm.check()
             key = "pll.center" if self.settings.pll.center else "sensor.f0"
             self._pending = self.settings.updated({key: settings.pll.center + shift})

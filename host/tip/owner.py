@@ -22,7 +22,7 @@ from fmafm.models.vocabulary.errors import DeviceError, FmafmError, InputError, 
 from fmafm.models.vocabulary.status import SIGNAL_FAULTS
 from fmafm.tip.approach import Arrival, Descent, OutOfRangeError, measure_zero, search
 from fmafm.tip.changes import still_found
-from fmafm.tip.checks import require_oscillation, require_working_point, require_z_polarity
+from fmafm.tip.checks import require_oscillation, require_scanner, require_working_point
 from fmafm.tip.drive import Drive
 from fmafm.tip.height import USABLE_RANGE, Height, Hold, safe_jump
 from fmafm.tip.lock_in import LockIn
@@ -108,6 +108,10 @@ class Tip:
     def learn(self, found: Mapping[str, float]) -> None:
         self.put_in_force(self.design(self.afm.settings, found))
 
+    def unfiltered(self) -> contextlib.AbstractContextManager[None]:
+        """For a job that averages rows itself, and must not wait for `pll.output_bandwidth`."""
+        return self.registers.unfiltered()
+
     @contextlib.contextmanager
     def attended(self) -> Iterator[None]:
         """Whatever goes wrong in the block, Ctrl-C too, the tip is not left with its loop open."""
@@ -139,8 +143,8 @@ class Tip:
                 self._measure_free()
                 require_oscillation(registers.design, afm.profile.sample_rate)
             self._wanted_on = True
-        elif self.state is State.OSCILLATING:
-            self._measure_free()
+        elif self.state is State.OSCILLATING and "analog" not in afm.profile.features:
+            self._measure_free()  # another controller's tip may be anywhere
 
     @contextlib.contextmanager
     def _starting(self) -> Iterator[None]:
@@ -285,7 +289,7 @@ class Tip:
 
     def require_approach(self) -> None:
         """Refuse now what `approach` would refuse."""
-        require_z_polarity(self.afm)
+        require_scanner(self.afm)
         self.take_over()
         require_working_point(self.registers.design)
 
@@ -368,7 +372,14 @@ class Tip:
     def _close_loop(self, slope: float) -> None:
         afm, assumed = self.afm, self.afm.resolved.distance.slope
         near = 1 / _SLOPE_TOLERANCE < slope / assumed < _SLOPE_TOLERANCE
-        self.learn({} if afm.emulated else {"distance.slope": assumed if near else slope})
+        try:
+            self.learn({} if afm.emulated else {"distance.slope": assumed if near else slope})
+        except InputError as error:  # what was measured is at fault, so a job must keep its result
+            raise MeasurementError(
+                f"the distance loop cannot close on the slope of {slope * 1e-9:.3g} Hz/nm that was "
+                f"measured, so the tip was retracted. Run `fmafm tune` if the signal has changed, "
+                f"or give a larger distance.setpoint. With that slope, {error}"
+            ) from error
         self.registers.attraction = 0.0
         self.registers.enter(State.ENGAGED)
         afm.wait(1.5 / afm.resolved.distance.bandwidth)

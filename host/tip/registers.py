@@ -5,8 +5,10 @@ import enum
 from collections.abc import Iterator, Mapping
 
 from fmafm.driver.instrument import Design, Instrument
+from fmafm.models.blocks.readout import UNFILTERED
 from fmafm.models.tables.registers import pack
 from fmafm.models.vocabulary.block import Resolved
+from fmafm.models.vocabulary.errors import DeviceError
 from fmafm.models.vocabulary.status import FAULTS
 
 _THRESHOLDS = {
@@ -73,6 +75,8 @@ class Registers:
         if self.bias is not None:
             values["bias"] = min(2 * self.bias / self.settings.scanner.bias_range, 1 - 2**-15)
         values |= {"protect": self._protect(), "z_mode": self._feedback(), **self.modes}
+        if "analog" in self.afm.profile.features:
+            values["analog_ready"] = self.state is State.OSCILLATING
         for layer in self._layers:
             values |= layer
         return values
@@ -141,6 +145,19 @@ class Registers:
             yield layer
         finally:
             self._layers = [other for other in self._layers if other is not layer]
+
+    @contextlib.contextmanager
+    def unfiltered(self) -> Iterator[None]:
+        """Rows skip the user's low-pass, for what the controller measures. Nothing else changes."""
+        try:
+            with self.overriding(UNFILTERED):
+                self._send(self._written | UNFILTERED)
+                yield
+        finally:
+            with contextlib.suppress(DeviceError):
+                self._send(
+                    self._written | {n: v for n, v in self.wanted().items() if n in UNFILTERED}
+                )
 
     def run(self, design: Design) -> None:
         """Change to `design`. Loops that narrow still hold their old noise for a while."""

@@ -34,7 +34,8 @@ def _rows(registers: Registers, columns: list[str], count: int) -> Trace:
     """At about 25 times the PLL's bandwidth, if the link carries that."""
     afm = registers.afm
     rate = min(200 * registers.settings.agc.bandwidth, fastest_rate(afm.device, len(columns)))
-    return Trace.joined(list(afm.record(columns, max(rate, 1.0), count / rate)))
+    with registers.unfiltered():
+        return Trace.joined(list(afm.record(columns, max(rate, 1.0), count / rate)))
 
 
 def _low_pass(registers: Registers, k: Mapping[str, float], f: Any) -> Any:

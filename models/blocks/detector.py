@@ -42,17 +42,14 @@ DETECTOR = Block(
         setting(
             0x26, "level", FRACTION, "FS", "Divisor of the phase error, or its least value", 0.5
         ),
+        setting(0x37, "smoothing", GAIN, "1/frame", "Rate of the amplitude's low-pass for lock", 1),
         reading(0xC3, "amplitude", FRACTION, "FS", "Synchronous amplitude"),
         reading(0xC4, "rectified", FRACTION, "FS", "π times the rectifier's output"),
         reading(0xC5, "dc", FRACTION, "FS", "The input's offset"),
     ),
-    states=("error", "reciprocal", "next_reciprocal"),
+    states=("error", "phase", "steady", "reciprocal", "next_reciprocal"),
     flags=("incoherent",),
-    channels=(
-        Channel("phase", row=1, pixel=4, column="phase_rad", format=GAIN),
-        Channel("amplitude", 2, 3, "amplitude_m", ("Amplitude", "m"), _deflection),
-        Channel("rectified", row=6, column="rectified_amplitude_m", scale=_deflection),
-    ),
+    channels=(Channel("rectified", row=6, column="rectified_amplitude_m", scale=_deflection),),
     model=(
         *floats("residual estimate half_wave sum_e sum_q sum_i sum_error sum_half_wave"),
         ("estimates", "f8", QUEUE),
@@ -60,7 +57,7 @@ DETECTOR = Block(
     ),
     aliases=bare(
         """dc_rate amplitude_gain amplitude_leak rectifier_rate coherence level amplitude rectified
-        dc phase"""
+        dc"""
     ),
     feature="pll",
 )
@@ -87,6 +84,7 @@ def detector_coefficients(
         mode=DETECTOR["mode"].pack(cancel=pll.cancel, normalise=pll.normalise),
         dc_rate=rate(pll.dc_cutoff, profile.step_rate),
         rectifier_rate=rate(settings.agc.rectifier_cutoff, profile.frame_rate),
+        smoothing=1.0,
         coherence=min(COHERENCE, 0.45 / math.sqrt(1 + math.pi / 2 * noise**2)),
         level=least_level if pll.normalise else sensor.amplitude / sensor.full_scale,
     )
@@ -131,8 +129,9 @@ def end_frame(s: Record, steps: int, samples: int) -> None:
 def update(k: Record, s: Record) -> None:
     """The rectifier's reading, and the level that the phase error is divided by."""
     s.rectified += k.rectifier_rate * (limit(math.pi * s.half_wave) - s.rectified)
-    s.incoherent = s.amplitude < k.coherence * s.rectified
+    s.steady += k.smoothing * (s.amplitude - s.steady)
+    s.incoherent = s.steady < k.coherence * s.rectified
     level = max(k.level, LEAST_LEVEL)
     if k.mode & _NORMALISE:
-        level = max(level, s.amplitude, k.coherence * s.rectified)
+        level = max(level, s.steady, k.coherence * s.rectified)
     s.next_reciprocal = 1 / level

@@ -16,7 +16,7 @@ from fmafm.models.blocks.loop_filter import (
     filter_response,
     sallen_key_terms,
 )
-from fmafm.models.vocabulary.block import Block, Channel, Rate, Record, Resolved, bare, floats
+from fmafm.models.vocabulary.block import Block, Rate, Record, Resolved, bare, floats
 from fmafm.models.vocabulary.errors import InputError
 from fmafm.models.vocabulary.loops import QUEUE, TURN, gain_for, limit
 from fmafm.models.vocabulary.profile import Profile
@@ -45,10 +45,6 @@ class LoopSettings(Section):
     a0: float = number(0.0, "1/s²", 0, 1e15, "Custom loop: denominator, constant")
 
 
-def _range(settings: Resolved) -> float:
-    return settings.pll.range
-
-
 PLL = Block(
     "pll",
     Rate.STEP | Rate.FRAME,
@@ -64,7 +60,6 @@ PLL = Block(
         reading(0xC1, "shift", FRACTION, "range", "Δf in the last frame"),
     ),
     flags=("closed", "saturated"),
-    channels=(Channel("shift", 0, 1, "frequency_shift_hz", ("Frequency shift", "Hz"), _range),),
     model=(
         *FILTER_STATE,
         *floats("angle sum_shift"),
@@ -76,6 +71,10 @@ PLL = Block(
 
 ZERO_RATIO = 10
 """The tracking loop's Kp over its zero: 0.6 dB of peaking."""
+_POLE_RATIO = 4
+"""Its roll-off pole over Kp."""
+_POLE_LAG, _POLE_LSBS = 0.1, 200
+"""The pole is in the slow path. That may lag by this many radians at Kp, and needs this gain."""
 _FAST_LSBS = 100
 """The fast path takes the proportional term once its gain is this many LSBs at full scale."""
 
@@ -128,17 +127,38 @@ def loop_coefficients(pll: Resolved, profile: Profile, **terms: float) -> dict[s
     return k | {"fast_gain": fast, "range": pll.range / profile.sample_rate}
 
 
-def loop_terms(pll: Resolved, profile: Profile, decay: float) -> dict[str, float]:
-    """The continuous-time filter that the settings ask for."""
+def _has_room_for_pole(pll: Resolved, profile: Profile) -> bool:
+    gain = TURN * pll.bandwidth / 1.4
+    lag = gain * (profile.slow_delay + profile.samples_per_step) / profile.sample_rate
+    drive = _POLE_RATIO * gain**2 / profile.step_rate / (TURN * pll.range)
+    return lag < _POLE_LAG and drive > _POLE_LSBS * PLL["drive"].step
+
+
+def loop_terms(
+    pll: Resolved, profile: Profile, decay: float, prompt: bool = False
+) -> dict[str, float]:
+    """The continuous-time filter that the settings ask for.
+
+    A tracking loop on a given signal has a roll-off pole, where the gateware's delay allows. On a
+    sensor, which has a `decay`, it has none: protection would see a jump of Δf later. Nor
+    has a loop that must be `prompt`.
+    """
     if pll.loop == "custom":
         return {name: getattr(pll, name) for name in ("kp", "ki", "b1", "b0", "a1", "a0")}
     if pll.loop == "sallen-key" and pll.gain is not None:
         return sallen_key_terms(pll.cutoff, pll.mu, pll.gain)
 
+    rolls_off = (
+        not (decay or prompt) and pll.loop == "tracking" and _has_room_for_pole(pll, profile)
+    )
+
     def terms(g: float) -> dict[str, float]:
         if pll.loop == "sallen-key":
             return sallen_key_terms(pll.cutoff, pll.mu, g)
-        return {"kp": g, "ki": g * (g / ZERO_RATIO + decay)}
+        proportional = (
+            {"b1": _POLE_RATIO * g * g, "a1": _POLE_RATIO * g} if rolls_off else {"kp": g}
+        )
+        return proportional | {"ki": g * (g / ZERO_RATIO + decay)}
 
     def loop(g: float, f: float) -> complex:
         return open_loop(loop_coefficients(pll, profile, **terms(g)), profile, f, decay)

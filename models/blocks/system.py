@@ -47,7 +47,9 @@ SYSTEM = Block(
             "What triggers the capture",
             Storage.DIRECT,
         ),
-        direct_code(0x0D, "capture_level", "`level` triggers above this"),
+        direct_code(
+            0x0D, "capture_level", "`level` triggers above this, and `rising` on passing it"
+        ),
         direct(0x0E, "capture_after", 15, "samples", "Kept after the trigger"),
         constant(0x0F, "capture_position", "Counts the samples captured", "samples"),
         reading(0xC0, "frames", INTEGER, "frames", "Time since the last restart"),

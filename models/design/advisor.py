@@ -8,10 +8,12 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.optimize import brentq
 
 from fmafm.models.blocks.agc import agc_open_loop
 from fmafm.models.blocks.distance import distance_open_loop
 from fmafm.models.blocks.pll import open_loop
+from fmafm.models.blocks.readout import UNFILTERED, readout_delay, readout_response
 from fmafm.models.design import jitter
 from fmafm.models.design.feedback import Floats, Loop
 from fmafm.models.vocabulary import forces
@@ -27,7 +29,7 @@ TITLES = {
     "tracker": "jitter tracker",
 }
 _REGISTERS = {
-    "pll": ("pll_", "fast_gain", "range"),
+    "pll": ("pll_", "fast_gain", "range", "readout_"),
     "agc": ("agc_",),
     "distance": ("distance_",),
     "tracker": ("tracker_",),
@@ -36,12 +38,17 @@ _LEAST_DAMPING = 1e-6
 """A lossless filter is given this damping ratio, which takes the axis round its poles."""
 
 
+def _nothing() -> Any:
+    return np.empty(0)
+
+
 @dataclass(frozen=True)
 class Prediction:
     """One loop. A figure that does not apply, as most do not to an unstable loop, is NaN.
 
     The closed loop and the step are what an image sees: Δf after a change of the resonance, the
-    drive after a change of the damping, and Z after a change of the height.
+    drive after a change of the damping, and Z after a change of the height. Δf then passes the
+    low-pass `pll.output_bandwidth`, which `noise` and the `reported_…` members include.
     """
 
     stable: bool
@@ -67,6 +74,12 @@ class Prediction:
     time_s: Floats = field(repr=False)
     step: Floats = field(repr=False)
     """Empty, like `time_s`, if the loop is unstable."""
+    reported_bandwidth_hz: float = math.nan
+    reported_delay_s: float = math.nan
+    """Of the low-pass alone."""
+    reported_response: NDArray[np.complex128] = field(repr=False, default_factory=_nothing)
+    """At `frequency_hz`, apart from the mean over a row."""
+    reported_step: Floats = field(repr=False, default_factory=_nothing)
 
     def figures(self) -> dict[str, Any]:
         """Everything but the curves."""
@@ -122,6 +135,12 @@ def _densities(
     }
 
 
+def _behind_readout(
+    density: Callable[[Floats], Floats], k: Mapping[str, float], profile: Profile
+) -> Callable[[Floats], Floats]:
+    return lambda f: density(f) * np.abs(readout_response(k, profile, f)) ** 2
+
+
 def _lock_in_range(loop: Loop, time: Floats, decay: float) -> float:
     def error(f: Any) -> Any:
         return TURN / (1j * TURN * f + decay) / (1 + loop.gain(f))
@@ -166,6 +185,29 @@ def _prediction(name: str, loop: Loop, k: Mapping[str, float], unit: str) -> Pre
     )
 
 
+def _as_reported(p: Prediction, loop: Loop, k: Mapping[str, float], profile: Profile) -> Prediction:
+    """The step leaves out what the low-pass would fold back from above half the frame rate."""
+    filtered, top = any(k[name] != 1 for name in UNFILTERED), profile.frame_rate / 2
+
+    def response(f: Any) -> Any:
+        return loop.closed(f) * readout_response(k, profile, np.minimum(f, top))
+
+    fine = np.geomspace(1e-9 * top, top, 4000)
+    below = np.abs(response(fine)) < math.sqrt(0.5)
+    bandwidth = p.bandwidth_hz
+    if filtered and below.any() and (first := below.argmax()):
+        bandwidth = brentq(
+            lambda f: abs(response(f)) - math.sqrt(0.5), *fine[first - 1 : first + 1]
+        )
+    return replace(
+        p,
+        reported_bandwidth_hz=bandwidth,
+        reported_delay_s=readout_delay(k, profile),
+        reported_response=response(p.frequency_hz),
+        reported_step=loop.step(p.time_s, response),
+    )
+
+
 def predict(k: Mapping[str, float], settings: Resolved, profile: Profile) -> dict[str, Prediction]:
     """A `Prediction` for each of `loops`. The noise is `sensor.noise`, or else the virtual one.
 
@@ -184,6 +226,8 @@ def predict(k: Mapping[str, float], settings: Resolved, profile: Profile) -> dic
             p = replace(p, stable=False, time_s=np.empty(0), step=np.empty(0), **void)
         if p.stable:
             rate = min(2 * (p.bandwidth_hz or 1 / p.settling_time_s), profile.frame_rate)
+            if name == "pll":
+                p, density = _as_reported(p, loop, k, profile), _behind_readout(density, k, profile)
             p = replace(p, noise=loop.noise(density, rate), noise_rate_hz=rate)
         if p.stable and name == "pll":
             reach = _lock_in_range(loop, p.time_s, decay_rate(settings.sensor) if driven else 0.0)

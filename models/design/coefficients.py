@@ -1,12 +1,14 @@
 """Register values from resolved settings, in the units of the register table and unrounded."""
 
 from fmafm.models.blocks.agc import agc_coefficients
+from fmafm.models.blocks.analog import analog_coefficients
 from fmafm.models.blocks.detector import detector_coefficients
 from fmafm.models.blocks.distance import distance_coefficients
 from fmafm.models.blocks.drive import drive_coefficients, drive_lead
 from fmafm.models.blocks.lock import lock_coefficients
 from fmafm.models.blocks.pll import loop_coefficients, loop_terms
 from fmafm.models.blocks.protection import protection_coefficients
+from fmafm.models.blocks.readout import UNFILTERED, readout_coefficients
 from fmafm.models.blocks.scanner import scanner_coefficients
 from fmafm.models.design.noise import broadband_noise
 from fmafm.models.vocabulary.block import Resolved
@@ -15,10 +17,15 @@ from fmafm.models.vocabulary.profile import Profile
 from fmafm.models.vocabulary.sensor import decay_rate
 
 
-def pll_coefficients(settings: Resolved, profile: Profile, driven: bool) -> dict[str, float]:
-    """`driven` says that the input is a sensor which this PLL drives, not a given signal."""
+def pll_coefficients(
+    settings: Resolved, profile: Profile, driven: bool, prompt: bool = False
+) -> dict[str, float]:
+    """`driven` says that the input is a sensor which this PLL drives, not a given signal.
+
+    `prompt` leaves out the roll-off pole.
+    """
     pll, sensor = settings.pll, settings.sensor
-    terms = loop_terms(pll, profile, decay_rate(sensor) if driven else 0.0)
+    terms = loop_terms(pll, profile, decay_rate(sensor) if driven else 0.0, prompt)
     nominal = sensor.amplitude / sensor.full_scale
     least_level = nominal / 2 if driven else min(0.05, nominal / 2)
     noise = broadband_noise(sensor, profile.sample_rate) / sensor.amplitude if driven else 0.0
@@ -26,6 +33,7 @@ def pll_coefficients(settings: Resolved, profile: Profile, driven: bool) -> dict
         loop_coefficients(pll, profile, **terms)
         | detector_coefficients(settings, profile, least_level, noise)
         | lock_coefficients(settings, profile, least_level)
+        | readout_coefficients(pll, profile)
     )
 
 
@@ -39,6 +47,7 @@ def lock_in_coefficients(
     """
     low_pass = rate(detector, profile.step_rate)
     return drive_lead(profile, center, reach, 0.0, delay) | {
+        **UNFILTERED,
         **dict.fromkeys(("fast_gain", "pll_gain", "pll_drive", "detector_mode"), 0),
         "center": center / profile.sample_rate,
         "range": reach / profile.sample_rate,
@@ -58,4 +67,5 @@ def coefficients(settings: Resolved, profile: Profile, delay: float) -> dict[str
         | distance_coefficients(settings, profile, pll)
         | scanner_coefficients(settings, profile)
         | protection_coefficients(settings, profile)
+        | (analog_coefficients(settings) if "analog" in profile.features else {})
     )

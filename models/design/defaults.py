@@ -7,6 +7,8 @@ from typing import Any
 
 from scipy.optimize import brentq
 
+from fmafm.models.blocks.analog import default_scales
+from fmafm.models.blocks.readout import HIGHEST_ORDER
 from fmafm.models.design.noise import amplitude_noise, broadband_noise, shift_noise, typical
 from fmafm.models.tables.images import profile_for
 from fmafm.models.tables.settings import SPECS, Settings
@@ -27,6 +29,10 @@ _SHIFT_TO_NOISE = 14
 """The default bandwidths keep the noise of Δf this far below the set point."""
 _AMPLITUDE_NOISE = 0.035
 """They keep the noise of the amplitude below this part of it."""
+_OUTPUT_RATIO = 1.3
+"""The reported Δf's low-pass over the loop's bandwidth. Both are 3 dB down at 0.94 of that."""
+_WIDEST_OUTPUT = 0.45
+"""In frame rates. A wider loop's Δf is only averaged over each frame."""
 _WIDENING = 3
 """A quiet detector widens them by at most this factor, since the scanner's speed is unknown."""
 
@@ -137,7 +143,19 @@ def _pll(settings: Settings, profile: Profile, bandwidth: float) -> dict[str, An
     require("pll.detector_bandwidth", values["detector_bandwidth"], least, 2 * fastest, profile)
     values["dc_cutoff"] = center * 1e-4 if pll.dc_cutoff is None else pll.dc_cutoff
     require("pll.dc_cutoff", values["dc_cutoff"], 0, fastest, profile)
-    return values | {"lock_time": 3 / speed, "speed": speed}
+    return values | _output(pll, speed, profile) | {"lock_time": 3 / speed, "speed": speed}
+
+
+def _output(pll: Resolved, speed: float, profile: Profile) -> dict[str, Any]:
+    """Only a tracking loop is filtered unasked: the others are the papers', or the user's own."""
+    widest, usual = _WIDEST_OUTPUT * profile.frame_rate, _OUTPUT_RATIO * speed
+    wanted = pll.output_bandwidth or (pll.loop == "tracking" and usual <= widest)
+    order = HIGHEST_ORDER * bool(wanted) if pll.output_order is None else pll.output_order
+    if order and pll.output_bandwidth:
+        require(
+            "pll.output_bandwidth", pll.output_bandwidth, 1e-6 * profile.frame_rate, widest, profile
+        )
+    return {"output_order": order, "output_bandwidth": min(usual, widest)}
 
 
 def _filled(settings: Settings, derived: dict[str, dict[str, Any]]) -> Settings:
@@ -211,6 +229,7 @@ def resolve(settings: Settings, profile: Profile) -> Resolved:
     fastest = profile.clock_hz / 2**17
     derived: dict[str, dict[str, Any]] = {
         "pll": pll,
+        "analog": default_scales(settings),
         "agc": {"bandwidth": agc, "rectifier_cutoff": min(10 * agc, sensor.f0 / 50)},
         "distance": {
             "setpoint": setpoint,

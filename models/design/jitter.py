@@ -119,7 +119,7 @@ def _prompt(k: dict[str, float], profile: Profile, bandwidth: float) -> dict[str
 
 def clock_coefficients(settings: Resolved, profile: Profile) -> dict[str, float]:
     """All that measuring a clock needs, from the settings of `resolve_clock`."""
-    cleaner = pll_coefficients(settings, profile, driven=False)
+    cleaner = pll_coefficients(settings, profile, driven=False, prompt=True)
     cleaner = _prompt(cleaner, profile, settings.jitter.bandwidth)
     cleaner["pll_mode"] = pack("pll_mode", "closed")
     return cleaner | monitor_coefficients(settings, profile)

@@ -48,6 +48,13 @@ def _tripping(k: Record, s: Record, g: Record, present: int) -> int:
 
 
 @njit(cache=True)
+def serving(k: Record, s: Record, g: Record) -> bool:
+    """Whether the `pll` image's retract pin is high."""
+    healthy = s.lock.tracking != 0 and s.detector.amplitude >= k.protection.amplitude_min
+    return k.analog.ready != 0 and g.oscillating != 0 and healthy and not g.causes
+
+
+@njit(cache=True)
 def _towards(output: float, target: float, slew: int, clocks: int) -> float:
     reach = CODE * clocks * (slew + 1) / 2**17
     return limit(

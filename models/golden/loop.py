@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from fmafm.models.blocks import (
     agc,
+    analog,
     detector,
     distance,
     drive,
@@ -17,6 +18,7 @@ from fmafm.models.blocks import (
     pll,
     protection,
     raster,
+    readout,
     rms,
     rows,
     scanner,
@@ -52,7 +54,8 @@ def _frame(k: Record, s: Record, g: Record) -> None:
     s.pll.closed = k.pll.mode != 0 and not halted
     detector.update(k.detector, s.detector)
     spoiled = s.detector.incoherent != 0 or s.pll.saturated != 0
-    lock.update(k.lock, s.lock, s.detector.phase, amplitude, s.pll.closed != 0, spoiled)
+    lock.update(k.lock, s.lock, s.detector.phase, s.detector.steady, s.pll.closed != 0, spoiled)
+    readout.update(k.readout, s.readout, shift, s.detector.phase, amplitude)
     limited = s.protection.drive_at_limit or s.protection.z_at_limit
     s.system.locked = s.lock.tracking and not limited
 
@@ -71,6 +74,10 @@ def _frame(k: Record, s: Record, g: Record) -> None:
     filtered, closing = s.distance.filtered, s.distance.closing != 0
     guard.update(
         k, s, g, protection.faults(k.protection, s.protection, amplitude, filtered, closing)
+    )
+    out = s.readout
+    analog.update(
+        k.analog, s.analog, out.shift, s.agc.drive, out.amplitude, out.phase, guard.serving(k, s, g)
     )
 
     g.sticky |= _CLIPPED * s.system.clipping | _OVERFLOWED * s.pll.saturated

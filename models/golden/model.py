@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from fmafm.models.blocks import raster
-from fmafm.models.golden.guard import CODE, GUARD, HALTING
+from fmafm.models.golden.guard import CODE, GUARD, HALTING, serving
 from fmafm.models.golden.loop import Floats, Stream, run
 from fmafm.models.golden.records import (
     COEFFICIENTS,
@@ -95,6 +95,7 @@ class GoldenModel:
             "parked": g["parked"],
             "retracted": g["z"] >= 1 - CODE,
             "busy": s["raster"]["busy"],
+            "serving": driving and self.read("analog_ready") and serving(self.coefficients, s, g),
         }
         causes, sticky = int(g["causes"]), int(g["sticky"])
         bits |= {name: causes & bit for name, bit in _CAUSES.items()}

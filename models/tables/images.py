@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from fmafm.models.blocks.agc import AGC
+from fmafm.models.blocks.analog import ANALOG
 from fmafm.models.blocks.detector import DETECTOR
 from fmafm.models.blocks.distance import DISTANCE
 from fmafm.models.blocks.drive import DRIVE
@@ -13,6 +14,7 @@ from fmafm.models.blocks.pixels import PIXELS
 from fmafm.models.blocks.pll import PLL
 from fmafm.models.blocks.protection import PROTECTION
 from fmafm.models.blocks.raster import RASTER
+from fmafm.models.blocks.readout import READOUT
 from fmafm.models.blocks.rms import RMS
 from fmafm.models.blocks.rows import ROWS
 from fmafm.models.blocks.scanner import SCANNER
@@ -22,9 +24,11 @@ from fmafm.models.vocabulary.block import check_together
 from fmafm.models.vocabulary.errors import InputError
 from fmafm.models.vocabulary.profile import Profile
 
-_PLL = (DETECTOR, PLL, LOCK)
+_PLL = (DETECTOR, PLL, LOCK, READOUT)
 _AFM = (AGC, DRIVE, RASTER, DISTANCE, SCANNER, PROTECTION)
 _JITTER = (RMS, TRACKER, JITTER)
+_OSCILLATION = (*_PLL, *_AFM, ANALOG, SYSTEM, ROWS)
+"""For another controller. `tune` needs the raster, and protection the distance block's filter."""
 
 _ICEBREAKER = Profile(
     board="icebreaker",
@@ -45,6 +49,33 @@ _ICEBREAKER = Profile(
     ring_words=16384,
 )
 
+_ULX3S = Profile(
+    board="ulx3s",
+    image="afm",
+    clock_hz=75e6,
+    clocks_per_sample=3,
+    samples_per_step=25,
+    steps_per_frame=10,
+    multiplier_bits=18,
+    phase_bits=48,
+    adc_bits=12,
+    dac_bits=14,
+    converter_clocks=28,
+    drive_clocks=12,
+    fast_delay=6,
+    slow_delay=22,
+    blocks=(
+        *_PLL,
+        *_AFM,
+        *(block.on(1) for block in (*_JITTER, EMULATOR)),
+        SYSTEM,
+        PIXELS,
+        ROWS,
+    ),
+    ring_words=8192,
+    scarce_ram=True,
+)
+
 PROFILES = (
     _ICEBREAKER,
     replace(
@@ -62,32 +93,9 @@ PROFILES = (
         slow_delay=3,
         blocks=(*_PLL, *_JITTER, SYSTEM, ROWS),
     ),
-    Profile(
-        board="ulx3s",
-        image="afm",
-        clock_hz=75e6,
-        clocks_per_sample=3,
-        samples_per_step=25,
-        steps_per_frame=10,
-        multiplier_bits=18,
-        phase_bits=48,
-        adc_bits=12,
-        dac_bits=14,
-        converter_clocks=28,
-        drive_clocks=12,
-        fast_delay=6,
-        slow_delay=22,
-        blocks=(
-            *_PLL,
-            *_AFM,
-            *(block.on(1) for block in (*_JITTER, EMULATOR)),
-            SYSTEM,
-            PIXELS,
-            ROWS,
-        ),
-        ring_words=8192,
-        scarce_ram=True,
-    ),
+    replace(_ICEBREAKER, image="pll", blocks=_OSCILLATION),
+    _ULX3S,
+    replace(_ULX3S, image="pll", blocks=_OSCILLATION),
 )
 
 
@@ -103,8 +111,9 @@ def profile_for(board: str, image: str = "afm") -> Profile:
     if not candidates:
         boards = ", ".join(sorted({p.board for p in PROFILES}))
         raise InputError(f"unknown board {board!r}: choose from {boards}")
-    for profile in sorted(candidates, key=lambda p: p.image != image):
-        if image in profile.features:
-            return profile
-    images = ", ".join(sorted({feature for p in candidates for feature in p.features}))
-    raise InputError(f"unknown image {image!r} for {board}: choose from {images}")
+    included = {name: p for p in reversed(candidates) for name in p.features - {"analog"}}
+    images = included | {p.image: p for p in candidates}
+    if image not in images:
+        names = ", ".join(sorted(images))
+        raise InputError(f"unknown image {image!r} for {board}: choose from {names}")
+    return images[image]

@@ -8,12 +8,14 @@ from typing import Any
 from pydantic import BaseModel, ConfigDict
 
 from fmafm.models.blocks.agc import Agc
+from fmafm.models.blocks.analog import Analog
 from fmafm.models.blocks.detector import DetectorSettings
 from fmafm.models.blocks.distance import Distance
 from fmafm.models.blocks.jitter import Jitter
 from fmafm.models.blocks.lock import LockSettings
 from fmafm.models.blocks.pll import LoopSettings
 from fmafm.models.blocks.protection import Protection
+from fmafm.models.blocks.readout import ReadoutSettings
 from fmafm.models.blocks.scanner import Scanner
 from fmafm.models.vocabulary.errors import InputError
 from fmafm.models.vocabulary.sensor import Sensor, Virtual
@@ -21,8 +23,8 @@ from fmafm.models.vocabulary.spec import Spec
 from fmafm.models.vocabulary.units import format_quantity
 
 
-class Pll(LockSettings, DetectorSettings, LoopSettings):
-    """Three blocks share this section."""
+class Pll(ReadoutSettings, LockSettings, DetectorSettings, LoopSettings):
+    """Four blocks share this section."""
 
 
 _PRESET_KEYS = (
@@ -52,6 +54,7 @@ class Settings(BaseModel):
     scanner: Scanner = Scanner()
     protection: Protection = Protection()
     jitter: Jitter = Jitter()
+    analog: Analog = Analog()
     virtual: Virtual = Virtual()
 
     @classmethod

@@ -17,6 +17,9 @@ BOOST = 2**BOOST_BITS
 COUNT = 2.0 ** (WORD_BITS - OPERAND_BITS - WORD_FRACTION)
 """One, for a counter: the smallest step that the multiplier sees."""
 
+HALF = COUNT / 2
+"""A sum that starts from this is rounded to nearest when it becomes a factor."""
+
 TOP = FULL_SCALE - COUNT
 """The largest word that the multiplier sees whole."""
 

@@ -54,7 +54,7 @@ class Profile:
 
     @property
     def features(self) -> frozenset[str]:
-        """Any of ``afm``, ``jitter`` and ``emulator``. Every image has ``core`` and ``pll``."""
+        """Any of ``afm``, ``jitter``, ``emulator`` and ``analog``. All have ``core``, ``pll``."""
         return frozenset(block.feature for block in self.blocks) - {"core", "pll"}
 
     @property

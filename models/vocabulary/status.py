@@ -30,6 +30,7 @@ STATUS = (
     *(f"fault_{name}" for name in DRIVE_FAULTS),
     "driving",
     "oscillating",
+    "serving",
 )
 
 COMMANDS = ("retract", "release", "clear_faults", "clear_flags", "start", "stop", "arm_capture")
@@ -37,4 +38,4 @@ COMMANDS = ("retract", "release", "clear_faults", "clear_flags", "start", "stop"
 SOURCES = ("converter", "replay", "emulator")
 
 CAPTURE_SIGNALS = ("input", "drive", "residual", "quadrature")
-CAPTURE_TRIGGERS = ("now", "level", "fault", "unlock", "clipping")
+CAPTURE_TRIGGERS = ("now", "level", "fault", "unlock", "clipping", "rising")

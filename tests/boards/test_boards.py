@@ -32,7 +32,7 @@ each_profile = pytest.mark.parametrize("profile", PROFILES, ids=lambda p: f"{p.b
 def test_every_signal_has_pins_of_its_own(name, adc, dac):
     board, wiring = BOARDS[name], Wiring(adc, dac)
     used = []
-    for directions, pins in converter_pins(board, wiring).values():
+    for directions, pins in converter_pins(board, wiring, profile_for(name, "pll")).values():
         assert directions.keys() == pins.keys()
         used += [board.header[pin] for bus in pins.values() for pin in bus.split()]
     assert len(used) == len(set(used))

@@ -17,7 +17,8 @@ def wiring_table(name):
         for key, plug in plugs.items()
     ]
     rows = ["| Module | Delay, clocks | Signal | Header pin | FPGA pin |", "| --- " * 5 + "|"]
-    for title, delay, pins in [*modules, ("AD5686R", "", board.scanner)]:
+    modules += [("AD5686R", "", board.scanner), ("Outputs of the `pll` image", "", board.analog)]
+    for title, delay, pins in modules:
         for signal, bus in pins.items():
             names = bus.split()
             label = f"D{len(names) - 1} … D0" if signal == "data" else signal.removesuffix("_n")

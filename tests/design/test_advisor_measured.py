@@ -114,7 +114,7 @@ def test_the_lock_in_range_is_safe_and_within_a_factor_of_three(pll):
     assert peaks[0] < math.pi / 2 < math.pi < peaks[1]
 
 
-def mismatch(rows, column, prediction):
+def mismatch(rows, column, prediction, curve="step"):
     """The largest distance of a measured step from the predicted one, at the best lag.
 
     The stream starts a few requests before the step.
@@ -122,7 +122,9 @@ def mismatch(rows, column, prediction):
     time, values = rows["time_s"], rows[column]
     step = (values - values[0]) / (values[-len(values) // 10 :].mean() - values[0])
     return min(
-        np.abs(step - np.interp(time - lag, prediction.time_s, prediction.step, right=1)).max()
+        np.abs(
+            step - np.interp(time - lag, prediction.time_s, getattr(prediction, curve), right=1)
+        ).max()
         for lag in np.linspace(0, 6e-3, 300)
     )
 
@@ -146,7 +148,8 @@ def test_the_microscope_follows_the_predicted_steps():
         afm.oscillate()
         truth = afm.virtual
         rows = disturbed(afm, "frequency_shift_hz", 0.02, lambda: truth.jump_frequency(-10))
-        assert mismatch(rows, "frequency_shift_hz", afm.design()["pll"]) < 0.05
+        assert mismatch(rows, "frequency_shift_hz", afm.design()["pll"], "reported_step") < 0.05
+        afm.configure({"pll.output_order": 0})
         truth.jump_frequency(10)
         afm.wait(0.02)
         rows = disturbed(afm, "amplitude_m", 0.03, lambda: truth.set_detector_gain(0.95))

@@ -18,6 +18,7 @@ from fmafm.hdl.slow.terms import ALWAYS, Kind, Role
 from fmafm.models.tables.images import PROFILES, profile_for
 from fmafm.models.vocabulary.block import Block, Rate
 from fmafm.models.vocabulary.errors import BuildError
+from fmafm.models.vocabulary.formats import COUNT, HALF
 
 FRAMES = 8
 _FIXED = (Role.CONSTANT, Role.SETTING, Role.INPUT)
@@ -40,7 +41,7 @@ def outcome(s, a, b, c, flags, old):
 
 def in_order(program):
     """The states at the end, and what was emitted."""
-    words, emitted, zero = defaultdict(int), [], program.operand(0.0)
+    words, emitted, half = defaultdict(int), [], program.operand(HALF)
 
     def read(v):
         return words[v.source] if v.source else id(v) if v.role in _FIXED else words[v]
@@ -65,8 +66,11 @@ def in_order(program):
             first, last = step == 0, step == steps - 1
             for s in program.statements(Rate.STEP):
                 if last or not s.late:
-                    c, d = zero if s.mean and first else s.c, s.mean if s.mean and last else s.d
-                    run(s, c, d, words)
+                    c = half if s.mean and first else s.c
+                    if s.mean and last:  # the weights, as rounded, add up to one
+                        rest = 1 - (steps - 1) * round(1 / steps / COUNT) * COUNT
+                        s = replace(s, b=program.operand(rest), d=s.mean)
+                    run(s, c, s.d, words)
         words |= handed
     return {v.name: words[v] for v in states_of(program)}, emitted
 
@@ -128,9 +132,15 @@ def test_each_image_computes_what_its_program_says(profile):
     ("board", "free", "engines"), [("icebreaker", 1 / 5, 1), ("ulx3s", 1 / 2, 2)]
 )
 def test_the_afm_images_have_room_to_grow(board, free, engines):
+    """The control loops, protection and the streams leave this part of a frame for other blocks.
+
+    The reported channels' low-pass is such a block.
+    """
     profile = profile_for(board)
-    spare = [1 - each.clocks / profile.clocks_per_frame for each in built(profile)[1]]
-    assert len(spare) == engines and min(spare) >= free
+    plans, length = built(profile)[1], profile.clocks_per_frame
+    added = [sum(s.d.owner.name == "readout" for s in each.pages[0].values()) for each in plans]
+    spare = [length - each.clocks + more for each, more in zip(plans, added, strict=True)]
+    assert len(spare) == engines and min(spare) >= free * length
 
 
 def chain(length, rate=Rate.FRAME):

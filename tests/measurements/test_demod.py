@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 
 import numpy as np
 import pytest
@@ -58,6 +59,7 @@ def test_bandwidth_is_the_half_power_point(demod, loop, bandwidth, device):
     depth = bandwidth / 20
     samples = wave(lambda t: 1e5 + depth * np.cos(2 * np.pi * bandwidth * t), 30 / bandwidth)
     options = ("--loop", loop, "--bandwidth", bandwidth, "--output-rate", 20 * bandwidth)
+    options += ("--set", "pll.output_order=0") * (loop == "tracking")
     (t, f, _, locked), summary = demod(7 * samples + 3, *options, device=device)
     late = slice(len(t) // 3, None)
     gain = 2 * abs(np.mean((f[late] - 1e5) * np.exp(2j * np.pi * bandwidth * t[late]))) / depth
@@ -67,13 +69,12 @@ def test_bandwidth_is_the_half_power_point(demod, loop, bandwidth, device):
 
 @pytest.mark.parametrize(
     ("board", "device", "output_rate", "samples_early"),
-    [("icebreaker", "rtl", 1e4, 2), ("icebreaker", "model", 7777, 1), ("ulx3s", "rtl", 3000, 46)],
+    [("icebreaker", "rtl", 1e4, 1), ("icebreaker", "model", 7777, 1), ("ulx3s", "rtl", 3000, 6)],
 )
 def test_rows_are_on_time(demod, board, device, output_rate, samples_early):
     """The loop ends with no phase error, so the area under its Δf dates the step.
 
-    Δf is reported `samples_early` before the oscillator has it: by the gateware, with the step that
-    computes it.
+    Δf is dated by the sample that causes it, `samples_early` before the oscillator has it.
     The loop is narrow enough to stay off the fast path, whose rounded gain would add to the area.
     """
     samples = wave(lambda t: 1e5 + 100 * (t > 0.04), 0.1)
@@ -92,7 +93,8 @@ def test_output_rate_is_exact_and_no_row_is_lost(demod, output_rate):
         samples, "--output-rate", output_rate, rate=rate, device=device
     )
     assert len(t) == output_rate // 10 == summary["rows"]
-    assert t == pytest.approx((np.arange(len(t)) + 0.5) / output_rate, rel=1e-12)
+    middles = (np.arange(len(t)) + 0.5) / output_rate
+    assert t + summary["filter_delay_s"] == pytest.approx(middles, rel=1e-9)
     assert f[t > 0.05].mean() == pytest.approx(60627.745, abs=1e-3)
     assert amplitude[t > 0.05] == pytest.approx(1, rel=1e-3)
 
@@ -129,9 +131,62 @@ def test_short_record(demod, count):
     assert locked[-1] and f[-1] == pytest.approx(1e5, abs=50)
 
 
+@pytest.mark.parametrize(
+    ("carrier", "board", "count"),
+    [(7.1e3, "icebreaker", 1200), (471e3, "icebreaker", 256), (61e3, "ulx3s", 700)],
+)
+def test_a_record_that_is_too_short_is_told_a_length_that_works(demod, carrier, board, count):
+    message = demod(wave(carrier, count / RATE), "--board", board, status=2)
+    needed = int(re.search(rf"it has {count} samples, and needs (\d+) samples", message)[1])
+    (_, f, _, locked), _ = demod(wave(carrier, needed / RATE), "--board", board)
+    assert locked[-1] and f[-1] == pytest.approx(carrier, rel=0.01)
+
+
+def test_a_short_weak_record_gets_a_loop_that_holds(demod):
+    """At 44 dB-Hz, a loop of 30 over the duration would slip."""
+    (_, f, _, locked), _ = demod(wave(1e5, 0.008, noise=3.15))
+    assert locked[-1] and f[locked > 0].mean() == pytest.approx(1e5, abs=60)
+
+
+def test_the_default_rows_keep_the_half_power_point(demod):
+    """Within 10 % of the bandwidth: over half the power at 0.9 of it, and under half at 1."""
+    for tone, above in ((630, True), (700, False)):
+        samples = wave(lambda t, f=tone: 1e5 + 20 * np.cos(2 * np.pi * f * t), 0.15)
+        (t, f, _, _), _ = demod(samples, "--bandwidth", 700)
+        assert (f[t > 0.03].var() > 20**2 / 4) == above
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_lock_holds_on_a_weak_tone_and_ends_with_it(demod, seed):
+    """41 dB-Hz is 3 dB above the first slip. In the second half there is only noise."""
+    t = np.arange(1_000_000) / RATE
+    samples = wave(77e3, 1) * (t < 0.5) + 4.46 * np.random.default_rng(seed).normal(size=len(t))
+    (t, _, _, locked), _ = demod(samples, "--bandwidth", 1000)
+    assert locked[(t > 0.04) & (t < 0.499)].all() and not locked[t > 0.51].any()
+
+
+def test_lock_lasts_while_a_ring_down_sinks_into_the_noise(demod):
+    """From 74 to 44 dB-Hz."""
+    samples = wave(1e5, 0.8) * 10 ** (-1.5 * np.arange(800_000) / 800_000) + wave(0, 0.8, noise=0.1)
+    (t, _, _, locked), _ = demod(samples, "--bandwidth", 1000)
+    assert locked[t > 0.04].all()
+
+
+@pytest.mark.parametrize("noise", [0, 1.5, 4])
+@pytest.mark.parametrize("beyond", [1.3, 3])
+def test_a_rotating_phase_is_no_lock(demod, noise, beyond):
+    """The loop has no integrator, and holds up to 500 Hz. Its phase turns unevenly beyond that."""
+    loop = ("--loop", "custom", "--set", f"pll.kp={2 * np.pi * 500}", "--center", 1e5)
+    samples = wave(1e5 + 500 * beyond, 0.4, noise=noise)
+    (_, _, _, locked), _ = demod(samples, *loop, status=1)
+    assert not locked.any()
+
+
 def test_noise_does_not_narrow_the_bandwidth(demod):
     samples = wave(lambda t: 1e5 + 50 * np.cos(2 * np.pi * 100 * t), 2, noise=4)
-    (t, f, _, _), _ = demod(samples, "--bandwidth", 100, "--output-rate", 2000)
+    (t, f, _, _), _ = demod(
+        samples, "--bandwidth", 100, "--output-rate", 2000, "--set", "pll.output_order=0"
+    )
     gain = 2 * abs(np.mean(((f - 1e5) * np.exp(2j * np.pi * 100 * t))[t > 0.2])) / 50
     # The noise is 2 % rms of the swing of 0.5 rad, and the detector's sine takes 2 % off it.
     assert gain == pytest.approx(math.sqrt(0.5), rel=0.08)

@@ -67,7 +67,7 @@ def test_the_new_block_passes_its_bench_and_fits_the_images(extended):
     bench = extended / "cocotb_tests" / "test_drift.py"
     assert "1 passed" in python(extended, "-m", "pytest", "-q", bench)
     count = "from fmafm.hdl.core import plans_of; from fmafm.models.tables.images import PROFILES"
-    count += "; print(*(plans_of(p)[0].words for p in PROFILES if p.board == 'icebreaker'))"
+    count += "; print(*(plans_of(p)[0].factor_words for p in PROFILES if p.board == 'icebreaker'))"
     assert max(map(int, python(extended, "-c", count).split())) <= 256
 
 

@@ -115,7 +115,7 @@ def test_a_capture_holds_the_samples_around_its_trigger():
         rig.meddle, due = spike, rig.twin.time + 0.04  # the buffer has wrapped twice by then
         trace = afm.capture(trigger=trigger, level="8 nm", samples=3000, before=1000)
         peak = trace["input_m"].argmax()
-        assert trace["input_m"][peak] > 9.9e-9 and abs(trace["time_s"][peak]) <= 1e-6
+        assert trace["input_m"][peak] > 9.9e-9 and trace["time_s"][peak] == 0
 
     with pytest.raises(MeasurementError, match="no fault trigger came"):
         afm.capture(trigger="fault", timeout=1e-3, samples=10)
@@ -124,6 +124,17 @@ def test_a_capture_holds_the_samples_around_its_trigger():
             afm.capture(**bad)
     with pytest.raises(DeviceError, match="golden model has none"):
         connect("model").capture()
+
+
+@pytest.mark.parametrize("board", ["icebreaker", "ulx3s"])
+def test_a_rising_edge_is_at_time_zero(board):
+    """The signal is above the level for most of the time, so `level` would trigger anywhere."""
+    afm = Rig({"sensor": {"f0": 41e3, "quality": 300}}, board, "flat").afm
+    afm.oscillate()
+    for wait in (1e-4, 1.37e-4, 2.11e-4):
+        afm.wait(wait)
+        trace = afm.capture("input", "rising", level=-4e-9, samples=40, before=20)
+        assert trace["time_s"][20] == 0 and trace["input_m"][19] <= -4e-9 < trace["input_m"][20]
 
 
 def killed_once(arguments, ready):

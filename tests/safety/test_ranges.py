@@ -37,10 +37,10 @@ def afm():
     return open_instrument("rtl", PROFILE, Settings())
 
 
-def shift_hz(afm, profile, pll, phase):
+def shift_hz(afm, profile, pll, phase, prompt=False):
     """The PLL's Δf for an input that is `phase` ahead of the centre frequency."""
-    settings = resolve_pll(Settings().updated({"pll": pll}), profile)
-    values = encoding.representable(settings, lambda s: pll_coefficients(s, profile, driven=False))
+    settings = resolve_pll(Settings().updated({"pll": pll, "pll.output_order": 0}), profile)
+    values = encoding.representable(settings, lambda s: pll_coefficients(s, profile, False, prompt))
     afm.replay(values | {"pll_mode": 1})
     turns = pll["center"] / profile.sample_rate * np.arange(-1, len(phase) - 1)  # it starts late
     codes = to_codes(0.5 * np.sin(TURN * turns + phase))
@@ -71,7 +71,7 @@ def test_a_wide_pll_follows_an_offset_and_is_3_db_down_at_its_bandwidth(afm, see
 
 @pytest.mark.parametrize("seed", seeds(8, 60))
 def test_a_narrow_pll_answers_a_phase_step_as_its_equation_does(afm, seed):
-    """H = (g·s + g²/10)/(s² + g·s + g²/10) is 3 dB down at 1.099·g.
+    """H = (g·s + g²/10)/(s² + g·s + g²/10) is 3 dB down at 1.099·g. It has no roll-off pole.
 
     Allowed: 2 % for rounding the gains, and 2 % for the sine's curvature and the ripple.
     """
@@ -85,7 +85,7 @@ def test_a_narrow_pll_answers_a_phase_step_as_its_equation_does(afm, seed):
     pll = {"center": center, "bandwidth": bandwidth, "normalise": False}
     pll |= {"cancel": False, "dc_cutoff": 0}
     phase = np.repeat([0, step], [100, 10 * frames])  # the loop's gain comes up in the first frames
-    up, down = (shift_hz(afm, PROFILE.at_rate(rate), pll, sign * phase) for sign in (1, -1))
+    up, down = (shift_hz(afm, PROFILE.at_rate(rate), pll, sign * phase, True) for sign in (1, -1))
     shift = (up - down)[10:] / 2  # most of the 2f ripple is the same in both
 
     duration, g = 10 * frames / rate, TURN * bandwidth / 1.099

@@ -115,6 +115,30 @@ def test_noise_is_not_taken_for_the_minimum(seed):
     assert afm.virtual.rest_gap - 0.4e-9 < 0.7e-9
 
 
+def test_a_slope_that_no_loop_can_use_retracts_and_keeps_the_image(monkeypatch):
+    afm = fmafm.connect("model", settings=LEVER, sample="flat")
+    image = afm.scan("1 nm", pixels=4, on_line=lambda _: afm.interrupt())
+    monkeypatch.setattr("fmafm.tip.approach.Descent._where", lambda self, _: (self.height.z, 1e3))
+    assert afm.resume() is image and image.lines == 1 and "slope of 1e-06 Hz/nm" in image.stopped_by
+    assert afm.status().parked
+
+
+def test_a_narrow_low_pass_changes_only_what_is_reported():
+    """The noise that is measured, the approach and a curve are the same."""
+    runs = []
+    for changes in ({"pll.output_order": 0}, {"pll.output_bandwidth": 2}):
+        afm = fmafm.connect("model", settings=LEVER | changes, sample="flat")
+        afm.zero_shift()
+        curve = afm.spectroscopy("0.6 nm", "2 nm", points=4)
+        found = afm.resolved_settings.sensor
+        runs.append([found.noise, found.f0, *curve["frequency_shift_hz"]])
+        afm.approach()
+        rows = afm.record(0.01, rate=5e3, columns=["frequency_shift_hz"])
+    assert runs[0] == pytest.approx(runs[1], rel=1e-6)
+    assert rows.details["filter_delay_s"] == pytest.approx(0.416 / 2, rel=0.01)
+    assert not rows.details["filter_delay_removed"]
+
+
 def test_a_change_that_fails_is_undone():
     afm = engaged(LEVER)
     before = afm.settings

@@ -1,5 +1,6 @@
 """The benchmark's methods give known answers, its checks can fail, and the gateware meets them."""
 
+import functools
 import json
 import math
 import re
@@ -20,6 +21,8 @@ from fmafm.models.vocabulary.forces import shift_noise_density
 from fmafm.models.vocabulary.loops import bandwidth_of
 from fmafm.studies.benchmark import loop as bench_loop
 from fmafm.studies.benchmark import noise as bench_noise
+from fmafm.studies.benchmark import quiet as bench_quiet
+from fmafm.studies.benchmark import reported as bench_reported
 from fmafm.studies.benchmark import resources as bench_resources
 from fmafm.studies.benchmark import rig as bench_rig
 from fmafm.studies.benchmark import sections as bench
@@ -49,7 +52,12 @@ def test_response_of_a_first_order_loop(bandwidth):
     g = 2 * math.pi * bandwidth / 1e6
     loop = Loop.of("model", ICEBREAKER, 100e3, bandwidth)
     gains = {"fast_gain": g / 2 / math.pi, "pll_gain": g / 2 / math.pi / loop.values["range"]}
-    loop = replace(loop, values=loop.values | gains | {"pll_share": 0, "pll_integral_rate": 0})
+    loop = replace(
+        loop,
+        values=loop.values
+        | gains
+        | dict.fromkeys(("pll_share", "pll_integral_rate", "pll_drive"), 0),
+    )
     found = bench_loop.response(loop, 0.5, bandwidth)
     expected = np.abs(g / (np.exp(2j * np.pi * found.f / 1e6) - 1 + g))
     assert 10 ** (found.decibels / 20) == pytest.approx(expected, rel=0.03)
@@ -109,10 +117,11 @@ def test_latency_check_fails_off_the_fast_path(monkeypatch):
 
 
 def test_ripple_of_the_plain_multiplier_is_kp_through_a_frame():
-    row = bench_noise.ripple_row("icebreaker", "tracking", 121.3e3, 1e3, 0.01)
-    values = Loop.of("model", ICEBREAKER, 121.3e3, 1e3).values
+    """The loop's own response at twice the carrier adds up to Kp/(2π·2f), which is 4 %."""
+    row = bench_noise.ripple_row("icebreaker", "tracking", 121.3e3, 10e3, 0.01)
+    values = Loop.of("model", ICEBREAKER, 121.3e3, 10e3).values
     mean = abs(np.exp(2j * np.pi * 0.2426 * np.arange(10)).mean())
-    assert row["plain_hz"] == pytest.approx(values["pll_gain"] * values["range"] * 1e6 * mean, 0.02)
+    assert row["plain_hz"] == pytest.approx(values["pll_gain"] * values["range"] * 1e6 * mean, 0.04)
     assert row["passed"]
 
 
@@ -121,18 +130,41 @@ def test_gateware_adds_little_noise():
     assert row["passed"] and row["difference_hz"] > 0
 
 
-def test_mean_rounding_is_taken_out():
-    """Left in, it would be 1.3e-9 of this range of 1 MHz."""
-    loop = Loop.of("rtl", ULX3S, 3.00411e6, 50e3)
-    assert abs(bench_noise.bias_hz(loop, 46.18, 0.02)) < 3e-4
+@pytest.mark.parametrize(("bandwidth", "offset"), [(20e3, -31234.5), (330e3, 46.18)])
+def test_the_raw_mean_has_no_bias(bandwidth, offset):
+    """An LSB of Δf is 0.4 and 1.4 mHz. The converter's steps leave 25 µHz rms in this time."""
+    loop = Loop.of("rtl", ULX3S, 3.00411e6, bandwidth, filtered=True)
+    assert abs(bench_reported.bias_hz(loop, offset, 0.02, settling=3e-3)) < 1e-4
+
+
+@pytest.mark.parametrize(("profile", "bandwidth"), [(ICEBREAKER, 3e3), (ULX3S, 330e3)])
+def test_the_reported_response_is_the_predicted_one(profile, bandwidth):
+    assert bench_reported.response_row(profile, bandwidth)["passed"]
+
+
+def test_response_check_fails(monkeypatch):
+    on_model(monkeypatch, lambda k: {"readout_first_omega": 1.03 * k["readout_first_omega"]})
+    assert not bench_reported.response_row(ICEBREAKER, 3e3)["passed"]
+
+
+def test_the_default_demodulator_is_as_quiet_as_an_ideal_one():
+    rows = [bench_quiet.noise_row("rtl", case) for case in bench_quiet.inputs(0.09)]
+    assert len(rows) >= 4 and all(row["passed"] and row["ratio"] > 0.8 for row in rows), rows
+    assert bench_quiet.half_power_row("model")["passed"]
+    assert all(row["passed"] for row in bench_quiet.threshold_rows("model", 0.3))
+
+
+def test_quiet_check_fails_with_no_low_pass(monkeypatch):
+    monkeypatch.setattr(bench_quiet, "ours", functools.partial(bench_quiet.ours, output_order=0))
+    assert not any(bench_quiet.noise_row("model", c)["passed"] for c in bench_quiet.inputs(0.06))
 
 
 def test_bias_check_fails(monkeypatch):
     shifts = Loop.shifts
     on_model(monkeypatch, lambda k: {})
-    assert bench_noise.bias(["icebreaker"], quick=True).passed
+    assert bench_reported.bias(["icebreaker"], quick=True).passed
     monkeypatch.setattr(Loop, "shifts", lambda *arguments: shifts(*arguments) + 2e-4)
-    assert not bench_noise.bias(["icebreaker"], quick=True).passed
+    assert not bench_reported.bias(["icebreaker"], quick=True).passed
 
 
 def test_noise_spectrum_sees_a_warmer_sensor():
@@ -233,5 +265,6 @@ def test_the_manual_has_a_place_for_each_section():
 
 @pytest.mark.slow
 def test_quick_run_meets_every_target_of_the_gateware():
-    sections = ["bandwidth", "latency", "ripple", "rounding", "bias", "spectrum"]
+    sections = ["bandwidth", "latency", "ripple", "rounding", "spectrum"]
+    sections += ["quiet", "response", "bias"]
     assert cli.main(["bench", *sections, "--quick"]) == 0

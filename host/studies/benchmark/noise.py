@@ -1,4 +1,4 @@
-"""How quiet the PLL is: ripple, rounding noise, bias, and the closed loop's noise spectrum."""
+"""How quiet the PLL is: ripple, rounding noise, and the closed loop's noise spectrum."""
 
 import functools
 import itertools
@@ -15,6 +15,7 @@ from fmafm.driver.opening import open_instrument
 from fmafm.driver.results import Trace
 from fmafm.driver.rows import fastest_rate
 from fmafm.models.blocks.pll import open_loop
+from fmafm.models.blocks.readout import readout_response
 from fmafm.models.design.coefficients import pll_coefficients
 from fmafm.models.design.defaults import resolve
 from fmafm.models.tables.images import profile_for
@@ -36,7 +37,6 @@ _RIPPLE_CASES = (
     ("ulx3s", "sallen-key", 31.3e3, 2e3),
 )
 """At a round carrier, the mean over a frame would hide the ripple of either detector."""
-_OFFSETS = (-1234.5678, 0.0123, 46.18)
 _SPECTRA = {"silicon": (3.0, 0.1), "qplus": (12.0, 1.0)}
 """Seconds recorded, and seconds in one segment of the spectrum."""
 
@@ -115,43 +115,10 @@ def rounding(boards: Sequence[str], quick: bool) -> Table:
     return Table("under 2 % added to the float model's rms noise of Δf.", columns, rows)
 
 
-def bias_hz(loop: Loop, offset: float, seconds: float) -> float:
-    """The error of Δf's mean. A window takes the phase noise at the record's ends out of it."""
-    profile = loop.profile
-    tone = Tone(profile, loop.values["center"] * profile.sample_rate + offset, dither=0.0)
-    rows, settling = round(seconds * profile.frame_rate / 10), round(1e-3 * profile.frame_rate)
-    shifts = loop.shifts(tone, settling + rows, 10)[settling:]
-    return float(np.average(shifts, weights=signal.windows.hann(rows))) - offset
-
-
-def bias(boards: Sequence[str], quick: bool) -> Table:
-    rows = []
-    for profile in map(profile_for, boards):
-        carrier = CARRIERS[profile.board] * 1.00137
-        loops = {"gateware": Loop.of("rtl", profile, carrier, 5e3)}
-        loops["model"] = replace(loops["gateware"], device="model")
-        loops["plain"] = Loop.of("rtl", profile, carrier, 5e3, plain=True)
-        for offset in _OFFSETS[:1] if quick else _OFFSETS:
-            row: Row = {"board": profile.board, "offset_hz": offset}
-            row |= {f"{name}_hz": bias_hz(loop, offset, 0.08) for name, loop in loops.items()}
-            rows.append(row | {"passed": abs(row["gateware_hz"]) <= 1e-4})
-
-    def micro(value: float) -> str:
-        return fixed("{:d} µHz")(round(value * 1e6))
-
-    columns = BOARD | {
-        "offset_hz": ("True Δf", fixed("{} Hz")),
-        "gateware_hz": ("Gateware", micro),
-        "model_hz": ("Float model", micro),
-        "plain_hz": ("Plain multiplier", micro),
-    }
-    return Table("a clean tone's mean frequency within 100 µHz.", columns, rows)
-
-
 def noise_spectrum(
     device: str, settings: Settings, seconds: float, segment: float
 ) -> tuple[Floats, Floats]:
-    """The free sensor's S_Δf in Hz²/Hz, with the loop's and the rows' responses divided out."""
+    """The free sensor's S_Δf in Hz²/Hz, with the response of the whole path divided out."""
     afm = open_instrument(device, profile_for("icebreaker"), settings)
     Tip(afm).oscillate()
     rate = min(20 * afm.resolved.pll.bandwidth, fastest_rate(afm.device, 1))
@@ -161,7 +128,8 @@ def noise_spectrum(
     f, density = f[2:], density[2:]  # removing each segment's mean takes from the first two
     values = pll_coefficients(afm.resolved, afm.profile, driven=True)
     gain = open_loop(values, afm.profile, f, decay_rate(settings.sensor))
-    return f, density / np.abs(gain / (1 + gain) * np.sinc(f / rate)) ** 2
+    reported = gain / (1 + gain) * readout_response(values, afm.profile, f)
+    return f, density / np.abs(reported * np.sinc(f / rate)) ** 2
 
 
 def _draw_spectra(

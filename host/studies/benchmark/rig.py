@@ -11,7 +11,7 @@ import numpy as np
 from fmafm.driver.device import Codes, Floats
 from fmafm.driver.gateware import Gateware
 from fmafm.driver.opening import open_instrument
-from fmafm.measurements.replay import CHUNK, replayed, shift_hz
+from fmafm.measurements.replay import CHUNK, replayed
 from fmafm.models.design.coefficients import pll_coefficients
 from fmafm.models.design.defaults import resolve_pll
 from fmafm.models.golden.model import GoldenModel
@@ -67,6 +67,14 @@ class Tone:
             yield np.rint(wave).astype(np.int16) << 16 - bits
 
 
+def loop_settings(
+    center: float, bandwidth: float, plain: bool = False, filtered: bool = False
+) -> Settings:
+    """The defaults, which expect half of full scale. Unless `filtered`, Δf is the loop's own."""
+    changes = {"center": center, "bandwidth": bandwidth, "output_order": None if filtered else 0}
+    return Settings().updated({"pll": changes, **(PLAIN if plain else {})})
+
+
 @dataclass(frozen=True)
 class Loop:
     """A PLL that follows a signal, on the device ``rtl`` or ``model``."""
@@ -77,11 +85,10 @@ class Loop:
 
     @classmethod
     def of(
-        cls, device: str, profile: Profile, center: float, bandwidth: float, plain: bool = False
+        cls, device: str, profile: Profile, center: float, bandwidth: float, **kind: bool
     ) -> "Loop":
-        """The defaults for this centre and bandwidth, which expect half of full scale."""
-        changes = {"pll.center": center, "pll.bandwidth": bandwidth, **(PLAIN if plain else {})}
-        settings = resolve_pll(Settings().updated(changes), profile)
+        """`kind` is as for `loop_settings`."""
+        settings = resolve_pll(loop_settings(center, bandwidth, **kind), profile)
         values = pll_coefficients(settings, profile, driven=False)
         return cls(device, profile, values | {"pll_mode": pack("pll_mode", "closed")})
 
@@ -99,12 +106,13 @@ class Loop:
         device.restart(SOURCES.index("replay"), wide)
         for chunk in tone.codes(-round(5e-3 * profile.frame_rate) * per_frame, -3 * per_frame):
             device.feed(chunk)
-        device.write({"fast_gain": 0, "pll_gain": 0})  # the fast path's gain follows frames later
+        # The fast path's gain follows frames later.
+        device.write(dict.fromkeys(("fast_gain", "pll_gain", "pll_drive"), 0))
         device.feed(next(tone.codes(-3 * per_frame, 0)))
         device.write(self.values)
         codes = tone.codes(0, rows * frames * per_frame, modulation)
         parts = [part.values["shift"] for part in replayed(device, codes, ["shift"], frames)]
-        return shift_hz(device, self.values, np.concatenate(parts), profile.sample_rate)
+        return np.concatenate(parts) * self.values["range"] * profile.sample_rate
 
     def drive(self, codes: Iterable[Codes], lead: float = 0.0) -> Floats:
         """The core's newest drive word at each sampling instant, for a `lead` in turns."""

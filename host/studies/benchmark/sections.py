@@ -7,7 +7,7 @@ from pathlib import Path
 
 from fmafm.files.atomic import atomic_write
 from fmafm.models.vocabulary.errors import InputError
-from fmafm.studies.benchmark import components, loop, noise, resources, speed
+from fmafm.studies.benchmark import components, loop, noise, quiet, reported, resources, speed
 from fmafm.studies.benchmark.table import Table
 
 Section = Callable[[Sequence[str], bool], Table]
@@ -17,7 +17,9 @@ USUAL: dict[str, Section] = {
     "latency": loop.latency,
     "ripple": noise.ripple,
     "rounding": noise.rounding,
-    "bias": noise.bias,
+    "quiet": quiet.quiet,
+    "response": reported.response,
+    "bias": reported.bias,
     "spectrum": noise.spectrum,
     "speed": speed.speed,
     "scaling": speed.scaling,

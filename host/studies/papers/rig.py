@@ -11,6 +11,7 @@ from fmafm.driver.device import Codes, Floats
 from fmafm.driver.opening import open_instrument
 from fmafm.measurements.replay import CHUNK, replayed, to_codes
 from fmafm.models.blocks.pll import loop_coefficients, open_loop
+from fmafm.models.blocks.readout import UNFILTERED
 from fmafm.models.design.coefficients import pll_coefficients
 from fmafm.models.design.defaults import resolve_pll
 from fmafm.models.tables.images import profile_for
@@ -48,7 +49,7 @@ def registers(pll: PllSettings, profile: Profile) -> dict[str, float]:
     """For an input at `LEVEL`. The papers have no DC removal."""
     changes = {"pll": {"dc_cutoff": 0, **pll}, "sensor": {"amplitude": 1e-9}}
     settings = Settings.from_mapping(changes | {"sensor.input_range": 1e-9 / LEVEL})
-    return pll_coefficients(resolve_pll(settings, profile), profile, driven=False)
+    return pll_coefficients(resolve_pll(settings, profile), profile, driven=False) | UNFILTERED
 
 
 def follow(
@@ -82,8 +83,7 @@ def follow(
     if not np.array_equal(index, np.arange(len(index))):
         raise MeasurementError("rows were lost in a replay")
     turns = np.concatenate([part.values["shift"] for part in parts])[_LEAD_IN:] * k["range"]
-    early = 0 if device == "model" else profile.slow_lag  # the gateware reports its filter's output
-    samples = np.arange(1, len(turns) + 1) * per_frame + profile.fast_delay - 1 + early
+    samples = np.arange(1, len(turns) + 1) * per_frame + profile.fast_delay - 1
     samples = samples[samples < len(phase)]
     oscillator = TURN * per_frame * np.cumsum(turns[: len(samples)])
     shift = turns[: len(samples)] * profile.sample_rate

@@ -9,6 +9,7 @@ from scipy.signal import lfilter
 
 from fmafm.driver.device import Floats
 from fmafm.models.blocks.pll import ZERO_RATIO
+from fmafm.models.blocks.readout import READOUT, readout_response
 from fmafm.models.vocabulary.formats import CONVERTER_BITS
 from fmafm.models.vocabulary.loops import TURN
 from fmafm.models.vocabulary.profile import Profile
@@ -65,10 +66,10 @@ def _rippled(profile: Profile, k: Mapping[str, float], phase: Floats) -> Floats:
     return (count > 1) * k["amplitude_gain"] / 2 / count * maximum_filter1d(np.abs(phase), 3)
 
 
-def _early(profile: Profile, k: Mapping[str, float], phase: Floats) -> Floats:
-    """The gateware's Δf has the integral `slow_lag` samples before the oscillator does."""
-    per_sample = k["pll_gain"] * k["pll_integral_rate"] / profile.samples_per_step
-    return profile.slow_lag * per_sample * maximum_filter1d(np.abs(phase), 3)
+def _filtered(profile: Profile, k: Mapping[str, float], error: Floats) -> Floats:
+    """The most that the reported channels' low-pass can make of an error of this size."""
+    f = np.fft.rfftfreq(4 * len(error), 1 / profile.frame_rate)
+    return lfilter(np.abs(np.fft.irfft(readout_response(k, profile, f))), [1], error)
 
 
 def _integrated(error: Floats, kp: float, ki: float) -> Floats:
@@ -82,7 +83,10 @@ def budget(
     model: Mapping[str, Floats],
     residuals: Mapping[str, Floats],
 ) -> dict[str, Floats]:
-    """The largest allowed size of each residual, for a run with the register values `k`."""
+    """The largest allowed size of each residual, for a run with the register values `k`.
+
+    `model` has the golden model's channels ahead of their low-pass.
+    """
     lsb, kicked = 2.0 ** (1 - profile.multiplier_bits), _kicked(profile, k, model)
     mixer = _LOOP_GAIN * 2 * _MIXER_LSBS * lsb
     gain_error = lsb / (2 * k["fast_gain"] / LEVEL)
@@ -92,11 +96,12 @@ def budget(
     turning = np.convolve(np.abs(turns), [1, 1, 1], "same") + late
     allowed = {
         "phase": phase,
-        "shift": phase * k["pll_gain"] * (1 + 1 / ZERO_RATIO) + _early(profile, k, model["phase"]),
+        "shift": phase * k["pll_gain"] * (1 + 1 / ZERO_RATIO),
         "amplitude": mixer + LEVEL * (kicked + _rippled(profile, k, model["phase"])),
         "rectified": 2 * math.pi * lsb,
         "locked": np.where(turning, _ANY, _SLOW_PATH),
     }
+    allowed |= {c.name: _filtered(profile, k, allowed[c.name]) for c in READOUT.channels}
     if "afm" in profile.features:
         allowed["drive"] = _integrated(residuals["amplitude"], k["agc_kp"], k["agc_ki"])
         allowed["z"] = _integrated(residuals["shift"], k["distance_kp"], k["distance_ki"])

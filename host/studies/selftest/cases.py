@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from fmafm.driver.device import Codes, Floats
 from fmafm.measurements.replay import to_codes
+from fmafm.models.blocks.readout import HIGHEST_ORDER
 from fmafm.models.design.coefficients import pll_coefficients
 from fmafm.models.design.defaults import resolve_pll
 from fmafm.models.design.jitter import monitor_coefficients, resolve_monitor
@@ -38,10 +39,11 @@ class Case:
     """Whether the distance loop is let go after a quarter. In replay Z's output stays retracted."""
 
 
-def _loop(profile: Profile) -> dict[str, float]:
+def _loop(profile: Profile, output_order: int = 0) -> dict[str, float]:
     """A PLL so fast that a few dozen frames show its whole response, and a steady drive."""
     bandwidth = profile.step_rate / 40
     changes = {"center": _CARRIER * profile.sample_rate, "bandwidth": bandwidth, "range": bandwidth}
+    changes |= {"output_order": output_order, "output_bandwidth": profile.frame_rate / 8}
     settings = resolve_pll(Settings().updated({"pll": changes}), profile)
     values = {
         register.name: register.reset
@@ -99,7 +101,7 @@ def cases(profile: Profile) -> Iterator[Case]:
 
     yield Case("lock-in", tone(0.2, phase=1.0), loop)
     yield Case("frequency step", tone(-0.4 * late), loop)
-    yield Case("FM", tone(0.3 * np.sin(6 * np.pi * t)), loop)
+    yield Case("FM", tone(0.3 * np.sin(6 * np.pi * t)), _loop(profile, HIGHEST_ORDER))
     yield Case("amplitude step", tone(amplitude=LEVEL + 0.3 * late), loop)
     beyond = _ramp((0, 0), (0.3, 1.2), (0.6, 1.2), (0.8, 0.5))(t)
     yield Case("saturation", tone(beyond, _ramp((0.5, LEVEL), (0.9, 1.2))(t)), loop)

@@ -1,7 +1,7 @@
 """Replays records through a device, the RTL and the golden model, and compares the three."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from fmafm.driver.device import Device, Floats
 from fmafm.driver.model import Model
 from fmafm.driver.opening import open_instrument
+from fmafm.models.blocks.readout import UNFILTERED
 from fmafm.models.tables.channels import row_channels
 from fmafm.models.tables.images import profile_for
 from fmafm.models.tables.settings import Settings
@@ -124,8 +125,11 @@ def run_case(device: Device, case: Case) -> Run:
     return result
 
 
-def _outcome(profile: Profile, case: Case, got: Run, rtl: Run, model: Run) -> Outcome:
-    allowed = budget(profile, case.values, model, {name: rtl[name] - model[name] for name in model})
+def _outcome(golden: Device, case: Case, got: Run, rtl: Run) -> Outcome:
+    profile, model = golden.profile, run_case(golden, case)
+    unfiltered = run_case(golden, replace(case, values=case.values | UNFILTERED))
+    residuals = {name: rtl[name] - model[name] for name in model}
+    allowed = budget(profile, case.values, unfiltered, residuals)
     channels = {}
     for name, values in model.items():
         index = np.arange(len(values))
@@ -145,4 +149,4 @@ def selftest(device: Device, chosen: Sequence[Case] | None = None) -> Iterator[O
     for case in chosen or cases(profile):
         rtl = run_case(twin, case)
         got = rtl if isinstance(device, Model) else run_case(device, case)
-        yield _outcome(profile, case, got, rtl, run_case(model, case))
+        yield _outcome(model, case, got, rtl)
