@@ -60,7 +60,7 @@ def pll(
         outputs, now = _outputs(afm), afm.resolved_settings
         predicted = afm.design()["pll"]
 
-    result = {
+    result: dict[str, Any] = {
         "center_hz": now.pll.center,
         "bandwidth_hz": predicted.reported_bandwidth_hz,
         "outputs": outputs,

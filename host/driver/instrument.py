@@ -261,7 +261,9 @@ class Instrument:
         chosen = self.device.read(*(ANALOG[name].name for name in OUTPUTS))
         levels = [0.0, *self.device.read(*(ANALOG[name].name for name in SIGNALS)).values()]
         volts = self.settings.analog.range / 2
-        return tuple(levels[i] * volts if i < len(levels) else 0.0 for i in chosen.values())
+        return tuple(
+            levels[i] * volts if i < len(levels) else 0.0 for i in map(int, chosen.values())
+        )
 
     def monitor(self, listener: Listener | None, columns: Sequence[str], rate: float) -> None:
         """Pass rows to `listener` during every poll, except while `record` has the stream."""

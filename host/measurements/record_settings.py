@@ -43,8 +43,8 @@ def at_center(record: Record, found: Survey, center: float | None) -> Survey:
     if center and abs(found.carrier / center - 1) > NEARBY:
         tone = _opening_tone(record, 0, CHUNK, center)
         if tone:
-            amplitudes = dict.fromkeys(("amplitude", "faintest"), tone.amplitude)
-            return replace(found, **amplitudes, noise=tone.noise, start=0)
+            size = tone.amplitude
+            return replace(found, amplitude=size, faintest=size, noise=tone.noise, start=0)
     return found
 
 

@@ -93,7 +93,7 @@ def default_scales(settings: Resolved) -> dict[str, float]:
 
 def analog_coefficients(settings: Resolved) -> dict[str, float]:
     analog, volts = settings.analog, settings.analog.range / 2
-    values = {name: CHOICES.index(getattr(analog, name)) for name in OUTPUTS}
+    values: dict[str, float] = {name: CHOICES.index(getattr(analog, name)) for name in OUTPUTS}
     values["fallback"] = _FALLBACKS[analog.shift_on_retract]
     highest, lowest = ANALOG["shift_gain"].limits[1], 1e3 * ANALOG["shift_gain"].step
     for name, span in _full_scales(settings).items():

@@ -199,12 +199,16 @@ def _as_reported(p: Prediction, loop: Loop, k: Mapping[str, float], profile: Pro
         bandwidth = brentq(
             lambda f: abs(response(f)) - math.sqrt(0.5), *fine[first - 1 : first + 1]
         )
+    delay = readout_delay(k, profile)
+    time = p.time_s * max(1.0, 6 * delay / p.time_s[-1])
     return replace(
         p,
         reported_bandwidth_hz=bandwidth,
-        reported_delay_s=readout_delay(k, profile),
+        reported_delay_s=delay,
         reported_response=response(p.frequency_hz),
-        reported_step=loop.step(p.time_s, response),
+        reported_step=loop.step(time, response),
+        time_s=time,
+        step=loop.step(time),
     )
 
 
@@ -226,12 +230,12 @@ def predict(k: Mapping[str, float], settings: Resolved, profile: Profile) -> dic
             p = replace(p, stable=False, time_s=np.empty(0), step=np.empty(0), **void)
         if p.stable:
             rate = min(2 * (p.bandwidth_hz or 1 / p.settling_time_s), profile.frame_rate)
-            if name == "pll":
-                p, density = _as_reported(p, loop, k, profile), _behind_readout(density, k, profile)
+            density = _behind_readout(density, k, profile) if name == "pll" else density
             p = replace(p, noise=loop.noise(density, rate), noise_rate_hz=rate)
         if p.stable and name == "pll":
             reach = _lock_in_range(loop, p.time_s, decay_rate(settings.sensor) if driven else 0.0)
             p = replace(p, lock_in_range_hz=float(min(reach, settings.pll.range)))
+            p = _as_reported(p, loop, k, profile)
         predictions[name] = p
     return predictions
 

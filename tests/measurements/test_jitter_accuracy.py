@@ -21,7 +21,7 @@ def slowly(*values):
     return [pytest.param(value, marks=slow) for value in values]
 
 
-@pytest.mark.parametrize("size", [5, 1000, *slowly(10, 50, 200)])
+@pytest.mark.parametrize("size", [5, *slowly(10, 50, 200, 1000)])
 def test_random_jitter(size):
     found = measure("rtl", Clock(jitter=size * PS, phase=0.2, seed=size), 0.06)
     print(f"{size} ps reads {found.jitter_rms_s / PS:.2f}, floor {found.floor_s / PS:.2f}")
@@ -74,7 +74,7 @@ def test_the_default_divider_is_flat_whatever_the_tones_phase(f, phase):
     assert abs(gain) < 0.5
 
 
-@pytest.mark.parametrize("carrier", [10e6, *slowly(5e6)])
+@pytest.mark.parametrize("carrier", slowly(10e6, 5e6))
 def test_offset_and_level_hardly_change_a_reading(carrier):
     def reading(offset=0.0, amplitude=0.9):
         clock = Clock(carrier * (1 + offset), jitter=50 * PS, band=2e6, amplitude=amplitude)

@@ -12,6 +12,7 @@ DIRECTIONS = ("Topography", "Topography (backward)")
 slow = pytest.mark.slow
 
 
+@slow
 def test_the_frequency_of_a_real_cantilever(command, reference_data):  # noqa: F811
     command("demod --rate 1.15MHz -o f.csv", str(reference_data / "cantilever_60kHz.npy"))
     table = open_table("f.csv")

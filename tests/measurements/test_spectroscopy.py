@@ -63,7 +63,8 @@ def test_contact_potential(command, sensor, points, record_property):  # noqa: F
 
 
 @pytest.mark.parametrize(
-    ("sensor", "shifts"), [("silicon", (-15.228, -46.18)), ("qplus", (-2.344, -16.09))]
+    ("sensor", "shifts"),
+    [("silicon", (-15.228, -46.18)), pytest.param("qplus", (-2.344, -16.09), marks=slow)],
 )
 def test_shift_at_a_fixed_height_and_no_false_dissipation(sensor, shifts, record_property):
     """The shifts are the integral's at 1 nm and 0.5 nm. Without noise the loops may be quick."""

@@ -297,3 +297,16 @@ def test_no_file_is_replaced_unasked(desk, tmp_path):
     (tmp_path / "folder.toml").mkdir()
     desk.save(tmp_path / "folder", answer="Replace")
     assert window.notice.text().startswith("Not saved.") and not desk.dialog(QMessageBox)
+
+
+def test_the_pll_image_offers_no_tip_and_retract_lowers_its_pin(desk):
+    window = desk.open(image="pll")
+    steps, header = window.steps, window.header
+    assert header.tip.text() == "Retract pin low"
+    desk.click(steps.tune)
+    desk.settle()
+    assert header.tip.text() == "Retract pin high" and not list(flaws(window))
+    assert steps.zero.isEnabled() and not (steps.approach.isEnabled() or steps.scan.isEnabled())
+    desk.click(header.retract)
+    desk.settle()
+    assert header.tip.text() == "Retract pin low" and desk.worker.status.drive == 0

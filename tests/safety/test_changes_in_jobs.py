@@ -67,7 +67,12 @@ def test_the_plane_follows_a_new_bias(first, second):
     [
         ({}, 61.2345, "±61.2 Hz: stay higher, or widen limit="),
         ({"protection.shift_min": -70}, None, "widen protection.shift_min"),
-        ({"pll.range": 100, "pll.bandwidth": 30, "scanner.bias": 2}, None, "widen pll.range"),
+        pytest.param(
+            {"pll.range": 100, "pll.bandwidth": 30, "scanner.bias": 2},
+            None,
+            "widen pll.range",
+            marks=pytest.mark.slow,
+        ),
         ({}, None, "limit of contact: stay higher"),
     ],
 )

@@ -132,9 +132,13 @@ def test_gateware_adds_little_noise():
 
 @pytest.mark.parametrize(("bandwidth", "offset"), [(20e3, -31234.5), (330e3, 46.18)])
 def test_the_raw_mean_has_no_bias(bandwidth, offset):
-    """An LSB of Δf is 0.4 and 1.4 mHz. The converter's steps leave 25 µHz rms in this time."""
-    loop = Loop.of("rtl", ULX3S, 3.00411e6, bandwidth, filtered=True)
-    assert abs(bench_reported.bias_hz(loop, offset, 0.02, settling=3e-3)) < 1e-4
+    """An LSB of Δf is 0.4 and 1.4 mHz, and any floor would take a quarter of one or more.
+
+    In so short a time the converter's steps move the mean too, but equally in the float model.
+    """
+    loops = [Loop.of(d, ULX3S, 3.00411e6, bandwidth, filtered=True) for d in ("rtl", "model")]
+    ours, exact = (bench_reported.bias_hz(loop, offset, 0.02, settling=3e-3) for loop in loops)
+    assert abs(ours - exact) < 5e-5
 
 
 @pytest.mark.parametrize(("profile", "bandwidth"), [(ICEBREAKER, 3e3), (ULX3S, 330e3)])

@@ -14,6 +14,7 @@ from fmafm.controller import connect
 from fmafm.driver.device import Floats
 from fmafm.driver.results import Trace
 from fmafm.files.records import read_record
+from fmafm.models.vocabulary.block import Resolved
 from fmafm.models.vocabulary.loops import TURN
 from fmafm.studies.benchmark.table import Row, Table, fixed, si
 
@@ -88,7 +89,8 @@ def _error(case: Input, t: Floats, frequency: Floats) -> float:
 
 def noise_row(device: str, case: Input) -> Row:
     rows = ours(device, case.samples, case.rate)
-    best = ideal(case.samples, case.rate, rows.settings.pll.center, rows.details["bandwidth_hz"])
+    settings: Resolved = rows.settings
+    best = ideal(case.samples, case.rate, settings.pll.center, rows.details["bandwidth_hz"])
     row: Row = {"input": case.name, "unit": "Hz rms"}
     for name, result in (("gateware", rows), ("ideal", best)):
         row[name] = _error(case, result["time_s"], result["frequency_hz"])
