@@ -7,7 +7,9 @@ import datasheets
 from amaranth import Module
 from amaranth.lib import io, wiring
 from amaranth.lib.wiring import In, Out
-from cocotb.triggers import ClockCycles
+from clocked import put
+from cocotb.triggers import ClockCycles, Timer
+from host_link import SerialLink
 from runner import start
 
 from fmafm.boards.chassis import Chassis, converter_pins
@@ -50,6 +52,17 @@ class BoardPins(wiring.Component):
         m.d.comb += [chassis.pll_locked.eq(self.pll_locked), chassis.restart.eq(self.restart)]
         m.d.comb += [self.locked.eq(chassis.locked), self.tripped.eq(chassis.tripped)]
         return m
+
+
+async def connected(dut, nominal):
+    """Start the board, and connect through its UART. The profile has the bench's own clock."""
+    period_ps = 2 * math.ceil(0.5e12 / nominal.clock_hz)
+    put(dut, pll_locked=1, restart=0, uart_rx=1)
+    put(dut, **{"adc_sdata" if nominal.board == "icebreaker" else "adc_data": 0})
+    await start(dut, period_ps)
+    await Timer(60, "us")
+    device = await SerialLink(dut, nominal.baud).connect()
+    return device, device.profile.at_rate(1e12 / period_ps / nominal.clocks_per_sample)
 
 
 async def power_up(dut, design, source, on_drive=None, on_scanner=None):

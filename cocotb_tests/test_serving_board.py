@@ -1,17 +1,14 @@
 """A whole board with the `pll` image, as the other controller sees it: at its output pins."""
 
-import math
-
 import cocotb
 import datasheets
 import numpy as np
 import pytest
-from board_pins import BoardPins
-from clocked import put
+from board_pins import BoardPins, connected
 from cocotb.triggers import First, Timer
-from host_link import SerialLink, call
+from host_link import call
 from resonator import QUALITY, Sensor
-from runner import bench_parameters, run_bench, start
+from runner import bench_parameters, run_bench
 
 from fmafm.boards.top import Design
 from fmafm.models.design.coefficients import coefficients
@@ -54,14 +51,7 @@ async def a_step_of_the_frequency_and_a_lost_signal_reach_the_pins(dut):
     """The step's budget of 1 %: 0.5 % for noise in a mean of 100 µs, and the rest for settling."""
     board = bench_parameters()["board"]
     case, nominal = BOARDS[board], profile_for(board, "pll")
-    period_ps = 2 * math.ceil(0.5e12 / nominal.clock_hz)
-    put(dut, pll_locked=1, restart=0, uart_rx=1)
-    put(dut, **{"adc_sdata" if board == "icebreaker" else "adc_data": 0})
-    await start(dut, period_ps)
-    await Timer(60, "us")
-
-    device = await SerialLink(dut, nominal.baud).connect()
-    profile = device.profile.at_rate(1e12 / period_ps / nominal.clocks_per_sample)
+    device, profile = await connected(dut, nominal)
     resolved, values = designed(profile, case["f0"], case["pll"])
     await call(device.write, values)
     told = resolved.sensor

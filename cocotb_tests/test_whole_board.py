@@ -5,12 +5,11 @@ import math
 
 import cocotb
 import pytest
-from board_pins import BoardPins
-from clocked import put
+from board_pins import BoardPins, connected
 from cocotb.triggers import Timer
-from host_link import SerialLink, call
+from host_link import call
 from resonator import QUALITY, Sensor
-from runner import bench_parameters, run_bench, start
+from runner import bench_parameters, run_bench
 
 from fmafm.boards.board import Wiring
 from fmafm.boards.top import Design
@@ -48,14 +47,7 @@ def designed(profile, f0, bandwidth):
 async def it_starts_from_rest_and_holds_lock_and_amplitude(dut):
     board = bench_parameters()["board"]
     case, nominal = BOARDS[board], profile_for(board)
-    period_ps = 2 * math.ceil(0.5e12 / nominal.clock_hz)
-    put(dut, pll_locked=1, restart=0, uart_rx=1)
-    put(dut, **{"adc_sdata" if board == "icebreaker" else "adc_data": 0})
-    await start(dut, period_ps)
-    await Timer(60, "us")
-
-    device = await SerialLink(dut, nominal.baud).connect()
-    profile = device.profile.at_rate(1e12 / period_ps / nominal.clocks_per_sample)
+    device, profile = await connected(dut, nominal)
     resolved, values = designed(profile, case["f0"], case["pll"])
     await call(device.write, {name: value for name, value in values.items() if value})
     assert not dut.locked.value

@@ -151,12 +151,13 @@ class Controller:
         On the `pll` image, the `analog` outputs then serve another controller.
         """
         with self._operator.job():
-            self._tip.oscillate()
+            self._tip.serve()
 
     def stop_oscillation(self) -> None:
         """Retract, and turn the drive off. It works after a trip too, and leaves that latched."""
         self._scan = None
         self._afm.forget_interrupt()
+        self._tip.stop_serving()
         self._tip.stop()
 
     def zero_shift(self) -> None:
@@ -189,9 +190,13 @@ class Controller:
         self._operator.approach(coarse_step, max_steps)
 
     def retract(self) -> None:
-        """Stop the raster and raise the tip to the top of its range."""
+        """Stop the raster and raise the tip to the top of its range.
+
+        On the `pll` image it lowers the retract pin, until the next `oscillate`.
+        """
         self._scan = None
         self._afm.forget_interrupt()
+        self._tip.stop_serving()
         with self._operator.job():
             self._tip.retract()
 
@@ -248,7 +253,7 @@ class Controller:
             if sample is None:
                 raise InputError("a scan on a board needs its size")
             size = (sample.width_m, sample.length_m)
-        self._scan = Scan(
+        scan = Scan(
             self._operator,
             size=_si(size, "m"),
             pixels=pixels,
@@ -259,8 +264,9 @@ class Controller:
             height=_si(height, "m"),
             tilt=_si(tilt, ""),
         )
-        self._scan.image.details["sample"] = sample and sample.name
-        return self._run(self._scan, on_line)
+        self._tip.require_approach()  # `resume` must not take up a scan that was refused
+        self._scan, scan.image.details["sample"] = scan, sample and sample.name
+        return self._run(scan, on_line)
 
     def spectroscopy(
         self,

@@ -152,7 +152,10 @@ class _Tally:
         if not self.locked and "too_short" in part.details:
             return [f"{part.details['too_short']} at this bandwidth"]
         if not self.locked:
-            return ["the PLL never locked: check --rate and --center, or try another --bandwidth"]
+            return [
+                "the PLL never locked: check --rate and --center, or try another --bandwidth. "
+                "A tone far below the noise needs a longer record"
+            ]
         if lost := self.rows - self._first_locked - self.locked:
             pll = part.settings.pll
             remedy = "--loop tracking" if pll.loop == "sallen-key" else "another --bandwidth"

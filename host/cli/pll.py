@@ -15,6 +15,9 @@ from fmafm.models.vocabulary.errors import InputError, MeasurementError
 if TYPE_CHECKING:
     from fmafm.controller import Controller
 
+_WATCHED = 0.01
+"""Seconds for which the pin must stay high before the command reports."""
+
 
 def pll(
     zero: Annotated[
@@ -45,16 +48,17 @@ def pll(
 
     with connect(device, board=board, image="pll", settings=settings) as afm:
         if (found := afm.identity).image != "pll":
+            flash = f"fmafm flash --board {found.board} --image pll --device {device}"
+            cure = f"Withdraw the tip, and run `{flash}`"
             raise InputError(
                 f"{device} holds the {found.image} image, which has no outputs for another "
-                f"controller. Withdraw the tip, and run `fmafm flash --board {found.board} "
-                f"--image pll --device {device}`"
+                f"controller. {'Serve it with --image pll' if found.simulated else cure}"
             )
         clear_trip(afm, resume)
         afm.oscillate()
         if zero:
             afm.zero_shift()
-        afm.wait(2 / (afm.resolved_settings.pll.output_bandwidth or 1))
+        afm.wait(_WATCHED)
         if not afm.status().serving:
             raise MeasurementError("the sensor does not stay in lock, so the retract pin is low")
         outputs, now = _outputs(afm), afm.resolved_settings
@@ -65,6 +69,11 @@ def pll(
         "bandwidth_hz": predicted.reported_bandwidth_hz,
         "outputs": outputs,
         "simulated": found.simulated,
+        "warnings": [
+            f"output {name.upper()} is at the end of its range: change analog.{o['signal']}_scale"
+            for name, o in outputs.items()
+            if abs(o["volts"]) > 0.999 * now.analog.range / 2
+        ],
     }
     table = [["Output", "Carries", "Scale", "Offset", "Reaches", "Now"]]
     for name, o in outputs.items():

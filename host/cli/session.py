@@ -83,7 +83,8 @@ def session(
             yield afm
         finally:
             with suppress(DeviceError):  # with no link, the watchdog retracts
-                afm.retract()
+                if afm.identity.image != "pll":  # a refused job must not disturb the tip's owner
+                    afm.retract()
 
 
 def coarse_motor(command: str | None) -> Callable[[], None] | None:

@@ -12,12 +12,13 @@ from fmafm.driver.instrument import Design
 from fmafm.driver.results import StoppedError, TrippedError
 from fmafm.measurements.dissipation import dissipation_ev
 from fmafm.measurements.image import BACKWARD, Image
+from fmafm.models.blocks.readout import readout_delay, readout_settling
 from fmafm.models.tables.channels import PICTURES, pixel_channels, scales
 from fmafm.models.vocabulary.errors import FmafmError, InputError, MeasurementError
 from fmafm.models.vocabulary.sensor import decay_rate
 from fmafm.models.vocabulary.units import format_quantity
 from fmafm.tip.changes import Change
-from fmafm.tip.height import Hold
+from fmafm.tip.height import Hold, pll_speed
 from fmafm.tip.operator import Operator
 from fmafm.tip.paths import Path, check_pace, follow_path, move, start_path, stop_path
 from fmafm.tip.registers import State
@@ -185,6 +186,8 @@ class Scan:
         afm, operator = self._afm, self._operator
         # The raster steps to the next line in a pixel's time: too fast if the lines are far apart.
         together = abs(self._across) < 1.5 * abs(self._along)
+        # The way here must be out of a narrow low-pass. An approach has waited for a usual one.
+        afm.wait(readout_settling(afm.resolved.pll) - 2.5 / pll_speed(afm.resolved))
         while (line := self._line) < self._lines:
             self._tip.require_down()
             if operator.must_move:
@@ -193,6 +196,9 @@ class Scan:
             self._taken = 2 * line * self._pixels
             if not self._begun:
                 self.image.settings, self._noted = afm.resolved, len(afm.changes)
+                self.image.details["filter_delay_s"] = readout_delay(
+                    afm.adopted.values, afm.profile
+                )
                 self.image.details["speed_m_per_s"], self._begun = self._speed, True
             self._note_changes()
             path, speed = self._path(self._lines - line if together else 1), self._speed

@@ -166,11 +166,16 @@ class Steps(QWidget):
         def clear(afm: Controller) -> None:
             afm.retract()  # which forgets any scan, so that `resume` moves nothing
             afm.resume()
+            if self._worker.serves:
+                afm.oscillate()
             if faults := afm.status().faults:
                 raise TrippedError(faults)
 
         def done(_: None) -> None:
-            self._worker.on_notice("The trip is cleared. The tip stays retracted.", "plain")
+            self._worker.on_notice(
+                "The trip is cleared." + " The tip stays retracted." * (not self._worker.serves),
+                "plain",
+            )
 
         if self._worker.resumable:
             self._take_lines(lambda afm: afm.resume(self._on_line))

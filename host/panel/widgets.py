@@ -26,7 +26,7 @@ _TONES = {
     "warning": ("#5c3a00", "#ffe19c"),
     "bad": ("#7f1010", "#ffd6d6"),
 }
-_PREFIXED = ("Hz", "m", "s", "V", "eV", "N/m", "m/s", "Hz/m")
+_PREFIXED = ("Hz", "m", "s", "V", "eV", "N/m", "m/s", "Hz/m", "Hz/V", "m/V")
 
 
 def quantity(value: float | None, unit: str, digits: int = 4) -> str:
@@ -34,7 +34,7 @@ def quantity(value: float | None, unit: str, digits: int = 4) -> str:
     if value is None or not math.isfinite(value):
         return "–"
     if unit in _PREFIXED and 1e-18 <= abs(value) < 1e12:
-        return str(pg.siFormat(float(f"{value:.{digits}g}"), digits, unit))
+        return str(pg.siFormat(float(f"{value:.{digits}g}"), max(digits, 3), unit))
     return f"{value:.{digits}g} {unit}".rstrip()
 
 

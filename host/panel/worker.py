@@ -298,17 +298,17 @@ class Worker:
 
     def _retract_now(self, afm: Controller) -> None:
         self.retract_failed = True
-        if self.serves and not self._closing:
-            afm.stop_oscillation()
-            self.tell("The retract pin is low, and the drive is off.")
-        else:
+        if not self.serves:
             afm.retract()
             self.tell("The tip is retracted." if self.microscope else "This image moves no tip.")
+        elif not self._closing:  # the other controller may be in the middle of its work
+            afm.retract()
+            self.tell("The retract pin is low. Tune or Zero Δf raises it again.")
         self.retract_failed = False
 
     def _stop_now(self, afm: Controller) -> None:
         """Use up an interrupt that came too late for its job, so that it spares the next."""
-        if not self._streaming:
+        if not (self._streaming or self.serves):
             afm.retract()
             return
         with suppress(fmafm.StoppedError):

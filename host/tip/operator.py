@@ -258,6 +258,7 @@ class Operator:
         tip, afm = self.tip, self.afm
         with self.job():
             tip.take_over()
+            tip.stop_serving()
             tip.park()
             tip.oscillate()
             settings = afm.resolved
@@ -270,4 +271,4 @@ class Operator:
             self._pending = self.settings.updated({key: settings.pll.center + shift})
             self.catch_up()
             self._registers.zero = 0.0
-            tip.oscillate()
+            tip.serve()

@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterator, Mapping
 
 from fmafm.driver.instrument import Design, Instrument
 from fmafm.driver.results import StoppedError
+from fmafm.models.blocks.readout import readout_settling
 from fmafm.models.design.defaults import typical_setpoint
 from fmafm.models.design.ground import Reading
 from fmafm.models.design.noise import typical
@@ -39,6 +40,18 @@ _BACKSTOP = 1.25
 _CLEAR = 6
 """In decay lengths: a lift that puts the tip on the stable side, whatever ground it is over."""
 _NEAR = (State.APPROACHING, State.ENGAGED, State.HOLDING)
+
+
+@contextlib.contextmanager
+def _blaming(found: str) -> Iterator[None]:
+    """What an approach has found is no bad input, and must not cost a job its result."""
+    try:
+        yield
+    except InputError as error:
+        raise MeasurementError(
+            f"the distance loop cannot work with {found} that this tip needs, so it was retracted. "
+            f"Run `fmafm tune` if the signal has changed, or give distance.setpoint. Cause: {error}"
+        ) from error
 
 
 class Tip:
@@ -158,6 +171,24 @@ class Tip:
         require_oscillation(registers.design, self.afm.profile.sample_rate)
         with self.drive.starting(self.free_drive):
             yield
+            if registers.serving:
+                self.afm.wait(readout_settling(registers.settings.pll))
+
+    def serve(self) -> None:
+        """`oscillate`. The `pll` image's retract pin is then high, once the outputs are right."""
+        afm, registers = self.afm, self.registers
+        self.oscillate()
+        if "analog" in afm.profile.features:
+            afm.wait(0.0 if registers.serving else readout_settling(registers.settings.pll))
+            registers.serving = True
+            registers.write()
+            afm.poll()
+            afm.check()
+
+    def stop_serving(self) -> None:
+        """Lower that pin until the next `serve`. The sensor goes on."""
+        if "analog" in self.afm.profile.features:
+            self.registers.stop_serving()
 
     def try_oscillation(self) -> FreeOscillation:
         """Start, measure the detector's noise afresh, and stop. A failure leaves no trip behind."""
@@ -273,6 +304,7 @@ class Tip:
         self.afm.poll()
         self.forget_failed_start()
         self.afm.check()
+        self.stop_serving()
         self.stop()
         self.free_drive = None
         try:
@@ -356,7 +388,8 @@ class Tip:
                 if result is not None:
                     found = {k: v for k, v in afm.found.items() if k != "distance.slope"}
                     found["distance.setpoint"], movable = result.setpoint, False
-                    self.put_in_force(afm.design(afm.settings, found))
+                    with _blaming(f"the set point of {result.setpoint:g} Hz"):
+                        self.put_in_force(afm.design(afm.settings, found))
         self._close_loop(result.slope)
         return True
 
@@ -372,14 +405,8 @@ class Tip:
     def _close_loop(self, slope: float) -> None:
         afm, assumed = self.afm, self.afm.resolved.distance.slope
         near = 1 / _SLOPE_TOLERANCE < slope / assumed < _SLOPE_TOLERANCE
-        try:
+        with _blaming(f"the slope of {slope * 1e-9:.3g} Hz/nm"):
             self.learn({} if afm.emulated else {"distance.slope": assumed if near else slope})
-        except InputError as error:  # what was measured is at fault, so a job must keep its result
-            raise MeasurementError(
-                f"the distance loop cannot close on the slope of {slope * 1e-9:.3g} Hz/nm that was "
-                f"measured, so the tip was retracted. Run `fmafm tune` if the signal has changed, "
-                f"or give a larger distance.setpoint. With that slope, {error}"
-            ) from error
         self.registers.attraction = 0.0
         self.registers.enter(State.ENGAGED)
         afm.wait(1.5 / afm.resolved.distance.bandwidth)

@@ -58,6 +58,8 @@ class Registers:
         """How far Δf may be from that while the distance loop is open; zero while it is closed."""
         self.bias: float | None = None
         """In volts, while a ramp or a curve has it."""
+        self.serving = False
+        """On the `pll` image: whether the user wants the retract pin high."""
         self.modes: dict[str, float] = dict(_OFF)
         self._layers: list[dict[str, float]] = []
         self._written: dict[str, float] = {}
@@ -76,7 +78,7 @@ class Registers:
             values["bias"] = min(2 * self.bias / self.settings.scanner.bias_range, 1 - 2**-15)
         values |= {"protect": self._protect(), "z_mode": self._feedback(), **self.modes}
         if "analog" in self.afm.profile.features:
-            values["analog_ready"] = self.state is State.OSCILLATING
+            values["analog_ready"] = self.serving and self.state is State.OSCILLATING
         for layer in self._layers:
             values |= layer
         return values
@@ -128,9 +130,17 @@ class Registers:
         else:
             self.afm.device.write(_OFF)
 
+    def stop_serving(self) -> None:
+        """It needs no settings."""
+        self.serving = False
+        self._written.pop("analog_ready", None)
+        self.afm.device.write({"analog_ready": 0})
+        self.afm.device.poll()
+
     def reset(self, design: Design) -> None:
         """Begin again with a device whose contents are unknown."""
         self.design, self.state, self.searching, self.zero = design, State.OFF, False, 0.0
+        self.serving = False
         self.modes, self._written, self.attraction, self.bias = dict(_OFF), {}, 0.0, None
 
     @contextlib.contextmanager

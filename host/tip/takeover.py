@@ -30,6 +30,7 @@ def take_over(registers: Registers) -> dict[str, float] | None:
     registers.modes |= {name: found[name] for name in ("pll_mode", "agc_mode")}
     registers.modes["drive_enable"] = 1
     registers.state = State.ENGAGED if engaged else State.OSCILLATING
+    registers.serving = device.flag("serving")
     device.command("stop")
     device.stop_rows()
     device.discard()

@@ -36,7 +36,7 @@ class Analog(Section):
     b: str = _carries("drive", "B")
     c: str = _carries("amplitude", "C")
     d: str = _carries("phase", "D")
-    range: float = number(20.0, "V", 0.1, 1e3, "From the lowest code to the highest, about 0 V")
+    range: float = number(20.0, "V", 0.1, 1e3, "From the lowest code to the highest; 0 V is midway")
     shift_scale: float = number(10.0, "Hz/V", -1e7, 1e7, "Δf for each volt")
     shift_offset: float = _offset("Δf")
     drive_scale: float | None = number(None, "1/V", -1e3, 1e3, "Part of full drive for each volt")

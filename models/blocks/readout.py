@@ -86,6 +86,11 @@ def readout_delay(k: Mapping[str, float], profile: Profile) -> float:
     return sum(d / w**2 - 1 for w, d in _sections(k)) / profile.frame_rate
 
 
+def readout_settling(pll: Resolved) -> float:
+    """Seconds after which the filter is within 0.3 % of a step, whatever its order."""
+    return 2.5 / pll.output_bandwidth if pll.output_order else 0.0
+
+
 @njit(cache=True, inline="always")
 def _filtered(k: Record, states: Any, x: float, end: float) -> float:
     """Each section is y″ + damping·y′ + omega²·y = omega²·x. Values stop at ±`end`."""

@@ -8,7 +8,7 @@ from typing import Any
 from scipy.optimize import brentq
 
 from fmafm.models.blocks.analog import default_scales
-from fmafm.models.blocks.readout import HIGHEST_ORDER
+from fmafm.models.blocks.readout import HIGHEST_ORDER, readout_settling
 from fmafm.models.design.noise import amplitude_noise, broadband_noise, shift_noise, typical
 from fmafm.models.tables.images import profile_for
 from fmafm.models.tables.settings import SPECS, Settings
@@ -171,6 +171,8 @@ def resolve_pll(settings: Settings, profile: Profile) -> Resolved:
     """Like `resolve`, for a PLL that only follows a signal."""
     pll = _pll(settings, profile, (settings.pll.center or settings.sensor.f0) / 60)
     cutoff = min(pll.pop("speed"), pll["center"] / 50)
+    # Rows that say `locked` must not have the pull-in in their low-pass.
+    pll["lock_time"] = max(pll["lock_time"], readout_settling(_filled(settings, {"pll": pll}).pll))
     return _filled(settings, {"pll": pll, "agc": {"rectifier_cutoff": cutoff}})
 
 

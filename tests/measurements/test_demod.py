@@ -142,6 +142,12 @@ def test_a_record_that_is_too_short_is_told_a_length_that_works(demod, carrier, 
     assert locked[-1] and f[-1] == pytest.approx(carrier, rel=0.01)
 
 
+def test_lock_waits_for_a_narrow_low_pass(demod):
+    options = ("--bandwidth", 900, "--set", "pll.output_bandwidth=60")
+    (_, _, amplitude, locked), _ = demod(wave(1e5), *options)
+    assert amplitude[locked > 0] == pytest.approx(1, abs=0.004) and locked[-1]
+
+
 def test_a_short_weak_record_gets_a_loop_that_holds(demod):
     """At 44 dB-Hz, a loop of 30 over the duration would slip."""
     (_, f, _, locked), _ = demod(wave(1e5, 0.008, noise=3.15))

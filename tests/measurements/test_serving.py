@@ -19,6 +19,14 @@ def serving(device="model", **changes):
     return afm
 
 
+def pin_of(afm):
+    """A list that gets the pin's state at each request."""
+    device, seen = afm._afm.device, []
+    gather = device._gather
+    device._gather = lambda: (gather(), seen.append(device.flag("serving")))
+    return seen
+
+
 def mean_volts(afm):
     return np.mean([afm.wait(1e-3) or afm.status().outputs_v for _ in range(20)], axis=0)
 
@@ -50,20 +58,34 @@ def test_without_protection_the_pin_still_follows_the_signal():
 
 
 def test_the_pin_is_low_while_tuning_and_after_a_stop():
-    afm, seen = serving(), []
-    afm.tune(progress=lambda _: seen.append(afm.status().serving))
-    assert seen and not any(seen)
+    afm = serving()
+    seen = pin_of(afm)
+    afm.tune()
+    assert not any(seen[seen.index(False) :]) and seen.index(False) < 3
     afm.oscillate()
     assert afm.status().serving
     afm.stop_oscillation()
     assert not afm.status().serving
 
 
+def test_retract_lowers_the_pin_until_the_next_oscillate():
+    afm = serving()
+    afm.retract()
+    afm.configure({"sensor.phase": 0.01})  # which starts the oscillation anew
+    afm.wait(0.01)
+    assert afm.status().locked and not afm.status().serving
+    afm.oscillate()
+    assert afm.status().serving and abs(afm.status().outputs_v[0]) < 2
+
+
+def test_the_pin_waits_for_a_narrow_low_pass():
+    afm = serving(**{"pll.output_bandwidth": 8, "virtual.f0": 163e3 + 40})
+    assert afm.status().outputs_v[::2] == pytest.approx((4, 5), rel=0.02)
+
+
 def test_a_new_scale_or_a_new_client_does_not_lower_the_pin():
     afm = serving()
-    device, seen = afm._afm.device, []
-    gather = device._gather
-    device._gather = lambda: (gather(), seen.append(device.flag("serving")))
+    device, seen = afm._afm.device, pin_of(afm)
     afm.configure({"analog.amplitude_scale": "1 nm/V", "pll.output_bandwidth": "300 Hz"})
     assert mean_volts(afm)[2] == pytest.approx(8, rel=0.01)
     again = type(afm._afm)(device, afm._afm.settings.updated({"analog.c": "off"}))
@@ -79,6 +101,10 @@ def test_no_job_moves_a_tip_or_disturbs_the_oscillation():
         with pytest.raises(fmafm.InputError, match="moves no tip"):
             job()
     assert afm.status().serving and afm.virtual.rest_gap == rest
+    afm.virtual.lose_signal()
+    afm.wait(2e-3)
+    afm.virtual.set_detector_gain(1.0)
+    assert afm.resume() is None and afm.status().serving
 
 
 @pytest.mark.parametrize(
@@ -98,7 +124,12 @@ def test_the_command_reports_the_outputs(capsys):
         result = json.loads(capsys.readouterr().out)
         volts.append(result["outputs"]["a"]["volts"])
     assert volts == pytest.approx([6, 0], abs=0.5) and result["outputs"]["a"]["reach"] == [-50, 50]
-    assert result["center_hz"] == pytest.approx(100030, abs=1)
+    assert not result["warnings"] and result["center_hz"] == pytest.approx(100030, abs=1)
+
+
+def test_the_command_warns_of_an_output_at_its_end(capsys):
+    assert cli.main(["pll", "--device=model", "--set=analog.amplitude_scale=0.3nm/V"]) == 0
+    assert "output C is at the end of its range" in capsys.readouterr().err
 
 
 def test_the_command_refuses_a_microscopes_image(capsys, monkeypatch):

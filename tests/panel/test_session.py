@@ -309,4 +309,4 @@ def test_the_pll_image_offers_no_tip_and_retract_lowers_its_pin(desk):
     assert steps.zero.isEnabled() and not (steps.approach.isEnabled() or steps.scan.isEnabled())
     desk.click(header.retract)
     desk.settle()
-    assert header.tip.text() == "Retract pin low" and desk.worker.status.drive == 0
+    assert header.tip.text() == "Retract pin low" and desk.worker.status.locked

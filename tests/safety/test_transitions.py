@@ -13,6 +13,7 @@ from fmafm.driver.opening import Setup
 from fmafm.files.gwy import read_container
 from fmafm.models.design.ground import Ground, Reading
 from fmafm.models.vocabulary import forces
+from fmafm.tip.approach import Eased
 from fmafm.tip.registers import State
 
 WATER = {"sensor": {"f0": 140e3, "stiffness": 35, "quality": 7, "amplitude": 0.4e-9}}
@@ -123,6 +124,15 @@ def test_a_slope_that_no_loop_can_use_retracts_and_keeps_the_image(monkeypatch):
     assert afm.status().parked
 
 
+def test_an_eased_set_point_that_no_loop_can_use_keeps_the_image(monkeypatch):
+    afm = fmafm.connect("model", settings=LEVER, sample="flat")
+    image = afm.scan("1 nm", pixels=4, on_line=lambda _: afm.interrupt())
+    afm._scan._taken = 0  # with no pixels, an InputError would be raised
+    monkeypatch.setattr("fmafm.tip.approach.Descent.run", lambda self: Eased(-1e-7))
+    assert afm.resume() is image and "set point of -1e-07 Hz" in image.stopped_by
+    assert afm.status().parked
+
+
 def test_a_narrow_low_pass_changes_only_what_is_reported():
     """The noise that is measured, the approach and a curve are the same."""
     runs = []
@@ -137,6 +147,9 @@ def test_a_narrow_low_pass_changes_only_what_is_reported():
     assert runs[0] == pytest.approx(runs[1], rel=1e-6)
     assert rows.details["filter_delay_s"] == pytest.approx(0.416 / 2, rel=0.01)
     assert not rows.details["filter_delay_removed"]
+    image, setpoint = afm.scan("1 nm", pixels=3), afm.resolved_settings.distance.setpoint
+    assert image["Frequency shift"] == pytest.approx(setpoint, rel=0.01)
+    assert image.details["filter_delay_s"] == rows.details["filter_delay_s"]
 
 
 def test_a_change_that_fails_is_undone():
