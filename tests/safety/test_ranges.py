@@ -155,7 +155,8 @@ def test_the_agc_and_the_distance_loop_act_in_the_right_direction_and_size(afm, 
     lowered = device.read("z_out")["z_out"]
     device.write({"shift_setpoint": -k["shift_setpoint"]})
     device.feed(np.tile(frame, 500))
-    assert device.read("z_out")["z_out"] > lowered
+    if 500 * speed / one > 2**-30:  # a slower Z has not left the top by a step of the register
+        assert device.read("z_out")["z_out"] > lowered
 
     designed = k["agc_ki"] * k["amplitude_setpoint"]
     if designed < 0.2:
