@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from fmafm.driver import protocol
+from fmafm.driver.advice import rounded
 from fmafm.driver.device import CAPTURE_DEPTH, Codes, Device, Identity
 from fmafm.driver.protocol import DeviceResetError, Port
 from fmafm.driver.transport import Transport
@@ -41,7 +42,7 @@ def _scales(channels: Sequence[str], held_range: float) -> np.ndarray:
 
 def _held(name: str, value: float) -> float:
     """What a register holds of `value`, as a part of it."""
-    return REGISTERS[name].decode(REGISTERS[name].encode(value)) / value
+    return rounded({name: value})[name] / value
 
 
 def _outdated(name: str, profile: Profile | None, design: int, wiring: int) -> str:

@@ -126,7 +126,7 @@ class Instrument:
         self.settings, self.found, self._resolved = design.settings, design.found, design.resolved
         self.adopted = design
         if self._stream:
-            self._stream.settings = design.resolved
+            self._stream.adopt(design.resolved)
 
     def note(self, changes: Mapping[str, Any]) -> None:
         """Record changed settings, for the results that are being taken."""

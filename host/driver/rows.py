@@ -53,11 +53,15 @@ class RowStream:
         self.rate = device.profile.frame_rate / frames
         self.count = 0
         """Rows taken so far, the lost ones included."""
-        self.settings = settings
-        """Those that scale the rows from now on."""
         self._device = device
+        self.adopt(settings)
         self._changes: list[dict[str, Any]] = []
         device.start_rows([COLUMNS[name] for name in self._columns], frames)
+
+    def adopt(self, settings: Resolved) -> None:
+        """These scale the rows from now on."""
+        profile, self.settings = self._device.profile, settings
+        self._delay = readout_delay(readout_coefficients(settings.pll, profile), profile)
 
     def note(self, changes: Sequence[Mapping[str, Any]]) -> None:
         """Settings that change now. The next piece lists them, with the stream's time."""
@@ -82,7 +86,5 @@ class RowStream:
         self.count += len(index)
         lost = len(index) - int(kept.sum())
         details, self._changes = {"rate_hz": self.rate, "changes": self._changes}, []
-        profile = self._device.profile
-        delay = readout_delay(readout_coefficients(self.settings.pll, profile), profile)
-        details |= {"filter_delay_s": delay, "filter_delay_removed": False}
+        details |= {"filter_delay_s": self._delay, "filter_delay_removed": False}
         return Trace(columns, self.settings, self._device.identity, lost, details)

@@ -13,6 +13,7 @@ from fmafm.models.vocabulary.block import Resolved
 from fmafm.models.vocabulary.errors import InputError
 from fmafm.models.vocabulary.loops import rate
 from fmafm.models.vocabulary.profile import Profile
+from fmafm.tip.height import pll_speed
 
 _LONGEST_SPECTRUM = 2**20
 _FEWEST_PERIODS = 6
@@ -101,8 +102,7 @@ def fitted_settings(
 
 def _least_length(settings: Resolved, profile: Profile) -> int:
     """The samples in which the loop pulls in and reports lock, whatever its first phase."""
-    pll = settings.pll
-    seconds = pll.lock_time + 5 / (pll.bandwidth or pll.detector_bandwidth / 2)
+    seconds = settings.pll.lock_time + 5 / pll_speed(settings)
     return math.ceil(seconds * profile.sample_rate) + 8 * profile.samples_per_frame
 
 

@@ -127,7 +127,8 @@ def run_case(device: Device, case: Case) -> Run:
 
 def _outcome(golden: Device, case: Case, got: Run, rtl: Run) -> Outcome:
     profile, model = golden.profile, run_case(golden, case)
-    unfiltered = run_case(golden, replace(case, values=case.values | UNFILTERED))
+    plain = case.values | UNFILTERED
+    unfiltered = model if plain == case.values else run_case(golden, replace(case, values=plain))
     residuals = {name: rtl[name] - model[name] for name in model}
     allowed = budget(profile, case.values, unfiltered, residuals)
     channels = {}
